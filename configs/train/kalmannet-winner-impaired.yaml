@@ -1,0 +1,3 @@
+format: 1
+base: kalmannet-winner
+scenario: winner-impaired

@@ -1,0 +1,66 @@
+"""Batched, differentiable Kalman receivers for OFDM, classical and unrolled."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from kalmannet_ofdm.errors import InputError
+
+if TYPE_CHECKING:
+    from kalmannet_ofdm.evaluation.benchmark import benchmark
+    from kalmannet_ofdm.export import export_receiver
+    from kalmannet_ofdm.frames import Frames
+    from kalmannet_ofdm.io.priors import load_prior, save_prior
+    from kalmannet_ofdm.phy import Grid
+    from kalmannet_ofdm.priors import Prior, fit_prior
+    from kalmannet_ofdm.receivers import KalmanReceiver, Receiver, Reception
+    from kalmannet_ofdm.registry import load_receiver, register_receiver
+    from kalmannet_ofdm.scenario import Scenario
+    from kalmannet_ofdm.training.run import train
+
+__version__ = "0.1.0"
+__all__ = [
+    "Frames",
+    "Grid",
+    "InputError",
+    "KalmanReceiver",
+    "Prior",
+    "Receiver",
+    "Reception",
+    "Scenario",
+    "benchmark",
+    "export_receiver",
+    "fit_prior",
+    "load_prior",
+    "load_receiver",
+    "register_receiver",
+    "save_prior",
+    "train",
+]
+
+# Names load on first use, so that `--help` need not wait for torch, nor a receiver for Lightning.
+_HOMES = {
+    "evaluation.benchmark": ["benchmark"],
+    "export": ["export_receiver"],
+    "frames": ["Frames"],
+    "io.priors": ["load_prior", "save_prior"],
+    "phy": ["Grid"],
+    "priors": ["Prior", "fit_prior"],
+    "receivers": ["KalmanReceiver", "Receiver", "Reception"],
+    "registry": ["load_receiver", "register_receiver"],
+    "scenario": ["Scenario"],
+    "training.run": ["train"],
+}
+_PACKAGES = ("channels", "kalman", "phy", "priors", "receivers")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_PACKAGES]

@@ -1,0 +1,4 @@
+from kalmannet_ofdm.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+"""Small tensor helpers that every layer shares. All of them compile to TorchScript."""
+
+import torch
+from torch import Tensor
+
+
+def abs2(x: Tensor) -> Tensor:
+    """|x|² of a complex tensor, without the square root and its singular gradient at 0."""
+    return (x * x.conj()).real
+
+
+def total_power(x: Tensor, axes: list[int]) -> Tensor:
+    """Σ|x|² over `axes`, which are dropped."""
+    return (x * x.conj()).sum(dim=axes).real.contiguous()
+
+
+def sum_over(x: Tensor, axis: int) -> Tensor:
+    """`x.sum(axis)`, free of charge where that axis has size 1."""
+    return x.squeeze(axis) if x.shape[axis] == 1 else x.sum(dim=axis)
+
+
+def hermitian(matrix: Tensor) -> Tensor:
+    """(A + Aᴴ)/2, which removes the asymmetry that rounding leaves in a covariance."""
+    return 0.5 * (matrix + matrix.mH)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    """The identity matrix with the dtype and device of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def kron(left: Tensor, right: Tensor) -> Tensor:
+    """Kronecker product over the last two axes; leading axes broadcast."""
+    product = left.unsqueeze(-1).unsqueeze(-3) * right.unsqueeze(-2).unsqueeze(-4)
+    return product.flatten(-4, -3).flatten(-2)
+
+
+def phasor(angle: Tensor) -> Tensor:
+    """exp(j·angle)."""
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def as_complex(x: Tensor) -> Tensor:
+    """`x` as a complex tensor of the same precision."""
+    return x if x.is_complex() else torch.complex(x, torch.zeros_like(x))
+
+
+def to_pairs(x: Tensor) -> Tensor:
+    """[..., 2] real pairs. Modules store complex values so, since `.double()` skips complex."""
+    return torch.view_as_real(as_complex(x).resolve_conj().contiguous())
+
+
+def from_pairs(pairs: Tensor) -> Tensor:
+    """The complex view of `to_pairs`."""
+    return torch.view_as_complex(pairs)
+
+
+def is_double(x: Tensor) -> bool:
+    return x.dtype == torch.float64 or x.dtype == torch.complex128
+
+
+def to_double(x: Tensor) -> Tensor:
+    return x.to(torch.complex128 if x.is_complex() else torch.float64)
+
+
+def to_single(x: Tensor) -> Tensor:
+    return x.to(torch.complex64 if x.is_complex() else torch.float32)
+
+
+def has_values(x: Tensor) -> bool:
+    """False on the meta device and while tracing, where no value can be inspected."""
+    if torch.jit.is_scripting():
+        return True
+    return not (x.is_meta or torch.compiler.is_compiling())
+
+
+def matrix_root(covariance: Tensor) -> Tensor:
+    """The Hermitian square root of a positive semidefinite matrix."""
+    values, vectors = torch.linalg.eigh(covariance)
+    return (vectors * values.clamp(min=0).sqrt().unsqueeze(-2)) @ vectors.mH

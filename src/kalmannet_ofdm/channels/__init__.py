@@ -1,0 +1,8 @@
+"""What makes a true channel. Each model draws [frame, rx, tx, symbol, tone] with `sample`."""
+
+from kalmannet_ofdm._random import Random
+from kalmannet_ofdm.channels.impairments import Impairments
+from kalmannet_ofdm.channels.tapped import GaussMarkov, Jakes
+from kalmannet_ofdm.channels.winner import Winner
+
+__all__ = ["GaussMarkov", "Impairments", "Jakes", "Random", "Winner"]

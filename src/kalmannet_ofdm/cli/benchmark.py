@@ -1,0 +1,151 @@
+"""`benchmark`."""
+
+import contextlib
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from kalmannet_ofdm.cli import options
+
+if TYPE_CHECKING:
+    import torch
+
+    from kalmannet_ofdm.scenario import Scenario
+
+_COUNT = click.IntRange(min=1)
+
+
+@click.command()
+@click.argument("scenario", default="winner")
+@click.option(
+    "--receivers",
+    metavar="A,B",
+    help="Names or checkpoint files, with options as in em:iterations=1.  [default: the scenario's]",
+)
+@click.option(
+    "--snr",
+    metavar="DB",
+    help="A list such as -5,0,5, or start:step:stop.  [default: the scenario's]",
+)
+@click.option("--frames", type=_COUNT, help="Exactly this many at each SNR.")
+@click.option(
+    "--errors",
+    "target_errors",
+    type=_COUNT,
+    default=300,
+    help="Without --frames: frames in error that end a point.",
+)
+@click.option(
+    "--max-frames", type=_COUNT, default=1500, help="Without --frames: the most at one SNR."
+)
+@click.option("--target-ber", type=float, default=1e-2, help="Where SNR gains are read off.")
+@click.option("--batch-size", type=_COUNT, help="Frames at a time.  [default: suits the device]")
+@click.option(
+    "--channels",
+    multiple=True,
+    metavar="FILE...",
+    help="Measured channels in place of the scenario's.",
+)
+@click.option(
+    "--out",
+    default="results",
+    metavar="DIR",
+    help="For results.json, results.csv, the plots and report.html.",
+)
+@options.layout
+@options.seed
+@options.device
+@options.overrides
+@options.plugins
+def benchmark(
+    scenario: str,
+    receivers: str | None,
+    snr: str | None,
+    channels: Sequence[str],
+    out: str,
+    variables: Sequence[str],
+    axes: Sequence[str],
+    tone_order: str,
+    device: str,
+    assignments: Sequence[str],
+    **settings: Any,
+) -> None:
+    """Compare receivers on the same frames.
+
+    SCENARIO is a preset or a YAML file; by default winner. Under torchrun the frames are split
+    over the ranks.
+    """
+    from kalmannet_ofdm.evaluation.benchmark import benchmark as run
+    from kalmannet_ofdm.io.files import output_folder
+
+    chosen = options.to_scenario(
+        scenario, assignments, **options.replayed(channels, variables, axes, tone_order)
+    )
+    # A comma inside brackets belongs to an option's list.
+    names = (
+        chosen.compare
+        if receivers is None
+        else [n.strip() for n in re.split(r",(?![^\[]*\])", receivers) if n.strip()]
+    )
+    _warn_of_seen_recordings(chosen, names)
+    folder = output_folder(out)
+    with (
+        _ranks(options.to_device(device)) as (rank, own_device),
+        _progress_bar(chosen.name, rank == 0) as progress,
+    ):
+        results = run(chosen, names, snr, device=own_device, progress=progress, **settings)
+    if rank == 0:
+        from kalmannet_ofdm.evaluation.report import print_tables, write_report
+
+        report = write_report(results, folder)
+        print_tables(results)
+        click.echo(f"Wrote {report}")
+
+
+def _warn_of_seen_recordings(scenario: "Scenario", names: Sequence[str]) -> None:
+    from kalmannet_ofdm.io.files import digest
+    from kalmannet_ofdm.registry import checkpoint_of
+
+    for name in names if scenario.recordings.test else ():
+        saved = checkpoint_of(name, scenario)
+        known = () if saved is None else saved.training.get("recordings", ())
+        seen = [file.name for file in scenario.recordings.test if digest(file) in known]
+        if seen:
+            warnings.warn(f"{name} was trained or validated on {', '.join(seen)}", stacklevel=1)
+
+
+@contextlib.contextmanager
+def _ranks(device: "torch.device") -> Iterator[tuple[int, "torch.device"]]:
+    """Join the process group that torchrun has set up, if it has."""
+    import torch
+    import torch.distributed as dist
+
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield 0, device
+        return
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield dist.get_rank(), device
+    finally:
+        dist.destroy_process_group()
+
+
+@contextlib.contextmanager
+def _progress_bar(title: str, shown: bool) -> Iterator[Callable[[float], None]]:
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(
+        console=console, transient=True, disable=not (shown and console.is_terminal)
+    ) as bar:
+        task = bar.add_task(escape(title), total=1.0)
+        yield lambda done: bar.update(task, completed=done)

@@ -1,0 +1,95 @@
+"""`train`, `export` and `list`."""
+
+import os
+from collections.abc import Sequence
+
+import click
+
+from kalmannet_ofdm.cli import options
+
+
+@click.command()
+@click.argument("config")
+@click.argument("changes", nargs=-1, metavar="[KEY=VALUE]...")
+@click.option(
+    "--out",
+    default="runs/latest",
+    metavar="DIR",
+    help="For best.ckpt, last.ckpt and TensorBoard's log.",
+)
+@options.overrides
+@options.plugins
+def train(config: str, changes: Sequence[str], out: str, assignments: Sequence[str]) -> None:
+    """Train a learned receiver, or resume from DIR/last.ckpt.
+
+    CONFIG is a shipped config or a YAML file. Any key can be changed, as in steps=500 or
+    scenario.grid.num_rx=4.
+    """
+    from kalmannet_ofdm.io.config import parse_overrides
+    from kalmannet_ofdm.training.run import train as run
+
+    best = run(config, out, parse_overrides([*assignments, *changes]))
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        click.echo(f"The best checkpoint is {best}")
+
+
+@click.command()
+@click.argument("name")
+@click.option(
+    "--scenario", help="Gives the grid and the prior.  [default: a checkpoint's own, else winner]"
+)
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["torchscript", "pt2"], case_sensitive=False),
+    default="torchscript",
+    help="pt2 is torch.export's.",
+)
+@click.option("--out", required=True, metavar="FILE")
+@options.overrides
+@options.plugins
+def export(
+    name: str, scenario: str | None, form: str, out: str, assignments: Sequence[str]
+) -> None:
+    """Write a receiver as a file that runs without this package.
+
+    NAME is a receiver or a checkpoint file. The result is called as module(y, noise_var).
+    """
+    from kalmannet_ofdm.export import export_receiver
+    from kalmannet_ofdm.registry import checkpoint_of, load_receiver
+
+    own = scenario is None and not assignments and checkpoint_of(name, None) is not None
+    chosen = None if own else options.to_scenario(scenario or "winner", assignments)
+    click.echo(f"Wrote {export_receiver(load_receiver(name, chosen), out, form)}")
+
+
+@click.command("list")
+@options.plugins
+def list_all() -> None:
+    """Show the scenarios, receivers, checkpoints and training configs."""
+    from kalmannet_ofdm import _resources
+    from kalmannet_ofdm.checkpoint import Checkpoint
+    from kalmannet_ofdm.registry import RECEIVERS
+    from kalmannet_ofdm.scenario import Scenario
+
+    def trained(name: str) -> str:
+        saved = Checkpoint.load(_resources.CHECKPOINTS / f"{name}.pt")
+        return f"{saved.receiver}, {saved.training['steps']} steps on {saved.training['scenario']}"
+
+    sections = {
+        "Scenarios": {
+            name: Scenario.load(name).description
+            for name in _resources.names(_resources.SCENARIOS, ".yaml")
+        },
+        "Receivers": {name: entry.summary for name, entry in RECEIVERS.items()},
+        "Checkpoints": {
+            name: trained(name) for name in _resources.names(_resources.CHECKPOINTS, ".pt")
+        },
+        "Training configs": dict.fromkeys(_resources.names(_resources.TRAINING, ".yaml"), ""),
+    }
+    for title, items in sections.items():
+        click.echo(
+            "\n".join(
+                [title, *(f"  {name:<27}{text}".rstrip() for name, text in items.items()), ""]
+            )
+        )

@@ -1,0 +1,1 @@
+"""Monte Carlo runs, their metrics, and the files that report them."""

@@ -1,0 +1,219 @@
+"""Named arrays in .npz, .npy, .pt, HDF5 and .mat files.
+
+A file is recognised by its first bytes. Shapes come from headers, so an array past the limit is
+refused before any of it is read, and nothing is ever unpickled.
+"""
+
+import contextlib
+import math
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import scipy.io
+import torch
+
+from kalmannet_ofdm.errors import InputError, needs_extra
+from kalmannet_ofdm.io.files import PathLike, existing_file, replacing
+from kalmannet_ofdm.io.torch_files import load_weights_only
+
+MAX_ARRAY_VALUES = 1 << 30
+WRITABLE = (".npz", ".mat", ".h5", ".hdf5")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+class Stored(NamedTuple):
+    shape: tuple[int, ...]
+    load: Callable[[], Any]
+
+
+class ArrayFile:
+    """The arrays of one open file. Get one from `open_arrays`."""
+
+    def __init__(self, path: Path, entries: dict[str, Stored]):
+        self.path, self.entries = path, entries
+
+    def contents(self) -> str:
+        """What the file holds, for an error message."""
+        listed = [
+            f"{name!r:.40} {list(entry.shape)}" for name, entry in list(self.entries.items())[:20]
+        ]
+        return ", ".join(listed) or "no arrays"
+
+    def read(self, name: str) -> np.ndarray:
+        """A numeric array in native byte order; a compound of two fields becomes complex."""
+        shape, load = self.entries[name]
+        if math.prod(shape) > MAX_ARRAY_VALUES:
+            raise InputError(
+                f"{self.path}: '{name}' {list(shape)} is over the limit of {MAX_ARRAY_VALUES} values; split the file"
+            )
+        with _unreadable(self.path):
+            array = np.asarray(load())
+        fields = {field.lower(): field for field in array.dtype.names or ()}
+        for real, imaginary in (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q")):
+            if set(fields) == {real, imaginary} and array.dtype[0].kind in "iuf":
+                return array[fields[real]] + 1j * array[fields[imaginary]]
+        if array.dtype.kind not in "biufc":
+            raise InputError(f"{self.path}: '{name}' is not a numeric array")
+        return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+@contextlib.contextmanager
+def _unreadable(path: Path) -> Iterator[None]:
+    """Each reader library fails in its own ways; to a user they all mean the same."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path}: the file is damaged or cut short ({str(error).splitlines()[0] if str(error) else type(error).__name__:.80})"
+        ) from None
+
+
+@contextlib.contextmanager
+def open_arrays(path: PathLike) -> Iterator[ArrayFile]:
+    file = existing_file(path)
+    with contextlib.ExitStack() as stack:
+        with _unreadable(file):
+            entries = _entries(file, stack)
+        yield ArrayFile(file, entries)
+
+
+def _entries(file: Path, stack: contextlib.ExitStack) -> dict[str, Stored]:
+    with file.open("rb") as stream:
+        head = stream.read(520)
+    if head.startswith(b"\x93NUMPY"):
+        return {file.stem: _npy(file, file.stem, lambda: file.open("rb"), file.stat().st_size)}
+    if head.startswith(b"PK"):
+        archive = stack.enter_context(zipfile.ZipFile(file))
+        if any(name.endswith("data.pkl") for name in archive.namelist()):
+            return _tensors(file.stem, load_weights_only(file))
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        return {
+            m.filename[:-4]: _npy(file, m.filename[:-4], partial(archive.open, m), m.file_size)
+            for m in members
+            if not m.filename.startswith("__MACOSX")
+        }
+    if head.startswith(_HDF5) or head[512:] == _HDF5:
+        return _hdf5(
+            stack.enter_context(needs_extra("h5py", "formats").File(file, "r")),
+            head.startswith(b"MATLAB"),
+        )
+    if head.startswith(b"MATLAB") or head[126:128] in (b"IM", b"MI"):
+        return _matlab(file)
+    if head[:1] == b"\x80" and head[1:2] in b"\x02\x03\x04\x05":
+        raise InputError(f"{file}: is a pickle, which is never loaded; save the arrays as .npz")
+    raise InputError(f"{file}: not an .npz, .npy, .pt, HDF5 or .mat file")
+
+
+def _npy(file: Path, name: str, opener: Callable[[], IO[bytes]], size: int) -> Stored:
+    with opener() as stream:
+        version = np.lib.format.read_magic(stream)
+        read = (
+            np.lib.format.read_array_header_1_0
+            if version == (1, 0)
+            else np.lib.format.read_array_header_2_0
+        )
+        shape, _, dtype = read(stream)
+
+    def load() -> np.ndarray:
+        if dtype.hasobject:
+            raise InputError(f"{file}: '{name}' holds pickled objects, which are never loaded")
+        if math.prod(shape) * dtype.itemsize > size:
+            raise InputError(f"{file}: '{name}' is cut short")
+        with opener() as stream:
+            return np.lib.format.read_array(stream, allow_pickle=False)
+
+    return Stored(shape, load)
+
+
+def _tensors(stem: str, content: Any) -> dict[str, Stored]:
+    def load(tensor: torch.Tensor) -> np.ndarray:
+        return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+
+    items = content.items() if isinstance(content, Mapping) else [(stem, content)]
+    numbers = {str(k): v for k, v in items if isinstance(v, torch.Tensor | int | float)}
+    return {
+        name: Stored(tuple(v.shape), partial(load, v))
+        if isinstance(v, torch.Tensor)
+        else Stored((), partial(np.asarray, v))
+        for name, v in numbers.items()
+    }
+
+
+def _hdf5(root: Any, from_matlab: bool) -> dict[str, Stored]:
+    entries = {}
+
+    def visit(name: str, item: Any) -> None:
+        # Virtual and external data sets would read other files.
+        if (
+            getattr(item, "shape", None) is None
+            or name.startswith("#")
+            or item.is_virtual
+            or item.external
+        ):
+            return
+        # MATLAB is column-major, so its axes appear reversed.
+        entries[name] = (
+            Stored(item.shape[::-1], lambda: item[()].T)
+            if from_matlab
+            else Stored(item.shape, lambda: item[()])
+        )
+
+    root.visititems(visit)
+    return entries
+
+
+def _matlab(file: Path) -> dict[str, Stored]:
+    def load(name: str) -> Any:
+        return scipy.io.loadmat(file, variable_names=[name])[name]
+
+    entries = {}
+    for name, shape, kind in scipy.io.whosmat(file):
+        if kind == "struct" and shape == (1, 1):
+            record = load(name)[0, 0]
+            for field in record.dtype.names or ():
+                entries[f"{name}/{field}"] = Stored(
+                    np.shape(record[field]), partial(record.__getitem__, field)
+                )
+        else:
+            entries[name] = Stored(shape, partial(load, name))
+    return entries
+
+
+def check_writable(path: PathLike) -> str:
+    """The suffix of a file that `write_arrays` can write."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in WRITABLE:
+        raise InputError(f"{path}: the output must end in {', '.join(WRITABLE)}")
+    if suffix in (".h5", ".hdf5"):
+        needs_extra("h5py", "formats")
+    return suffix
+
+
+def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
+    """Write atomically, in the format that the suffix names."""
+    suffix = check_writable(path)
+    plain = {
+        k: v.numpy(force=True) if isinstance(v, torch.Tensor) else np.asarray(v)
+        for k, v in arrays.items()
+        if v is not None
+    }
+    with replacing(path) as temporary:
+        if suffix == ".mat":
+            try:
+                scipy.io.savemat(temporary, plain, appendmat=False, oned_as="column")
+            except scipy.io.matlab.MatWriteError:
+                raise InputError(
+                    f"{path}: an array is too large for a .mat file; write .h5"
+                ) from None
+        elif suffix == ".npz":
+            with temporary.open("wb") as file:
+                np.savez(file, allow_pickle=False, **plain)
+        else:
+            with needs_extra("h5py", "formats").File(temporary, "w") as root:
+                root.update(plain)

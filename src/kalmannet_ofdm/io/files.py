@@ -1,0 +1,74 @@
+"""Checks before reading, and atomic writing."""
+
+import contextlib
+import hashlib
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from kalmannet_ofdm.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def existing_file(path: PathLike, max_bytes: int | None = None) -> Path:
+    """`path`, once it is known to be a file that is neither empty nor over `max_bytes`."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise InputError(
+            f"{file}: {'is a folder, not a file' if file.is_dir() else 'no such file'}"
+        )
+    size = file.stat().st_size
+    if size == 0:
+        raise InputError(f"{file}: the file is empty")
+    if max_bytes is not None and size > max_bytes:
+        raise InputError(
+            f"{file}: {size} bytes is over the limit of {max_bytes} for this kind of file"
+        )
+    return file
+
+
+def output_folder(path: PathLike) -> Path:
+    """Create a folder now, so that a bad path fails before the work and not after it."""
+    folder = Path(path).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be used as a folder ({error.strerror})") from None
+    return folder
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` only if the block succeeds."""
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise InputError(f"{target}: is a folder, not a file")
+    temporary = output_folder(target.parent) / f".{uuid.uuid4().hex[:12]}{target.suffix}"
+    try:
+        yield temporary
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def digest(path: PathLike) -> str:
+    """Identifies a file by its content, whatever it is named."""
+    with existing_file(path).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+def check_format(found: object, newest: int, what: str) -> None:
+    """Refuse a format version that this release cannot know."""
+    if type(found) is not int or found < 1:
+        raise InputError(f"{what} has no valid format version (found {found!r:.40})")
+    if found > newest:
+        raise InputError(
+            f"{what} has format {found}, and this release reads up to {newest}; upgrade kalmannet-ofdm"
+        )

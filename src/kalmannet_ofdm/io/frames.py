@@ -1,0 +1,87 @@
+"""Received frames and reception results on disk."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.io.arrays import ArrayFile, open_arrays, write_arrays
+from kalmannet_ofdm.io.files import PathLike, check_format
+from kalmannet_ofdm.io.layout import Layout, Sizes, arrange, locate, missing, read_complex
+from kalmannet_ofdm.phy.grid import Grid
+
+ARRAYS_FORMAT = 1
+
+
+class RecordedFrames(NamedTuple):
+    """A file's arrays, in the precision that they were stored in. All but `y` may be absent."""
+
+    y: Tensor  # complex [frame, rx, symbol, tone]
+    noise_var: Tensor | None  # [frame]
+    pilots: Tensor | None  # complex [frame or 1, tx, symbol, tone]
+    bits: Tensor | None  # uint8 [frame, bit]
+    channel: Tensor | None  # complex [frame, rx, tx, symbol, tone]
+
+
+def check_version(file: ArrayFile, newest: int = ARRAYS_FORMAT) -> None:
+    """Our own files carry `format`; users' files need not."""
+    if "format" in file.entries and np.prod(file.entries["format"].shape) == 1:
+        try:
+            version = file.read("format").item()
+        except InputError:
+            return
+        if isinstance(version, int | float) and version > newest:
+            check_format(int(min(version, 1e9)), newest, str(file.path))
+
+
+def write_versioned(path: PathLike, **arrays: object) -> None:
+    write_arrays(path, {"format": ARRAYS_FORMAT, **arrays})
+
+
+def read_frames(path: PathLike, grid: Grid, layout: Layout | None = None) -> RecordedFrames:
+    """Frames for `grid` from an .npz, .npy, .pt, HDF5 or .mat file."""
+    layout = layout or Layout()
+    plane = {"symbol": grid.num_ofdm_symbols, "tone": grid.num_tones}
+    with open_arrays(path) as file:
+        check_version(file)
+        names = locate(file, "y", layout, only_candidate=True)
+        if names is None:
+            raise missing(file, "y")
+        y = read_complex(file, names, "y", {"frame": None, "rx": grid.num_rx, **plane}, layout)
+        found: dict[str, np.ndarray] = {"y": y}
+        shapes: dict[str, Sizes] = {
+            "pilots": {"frame": None, "tx": grid.num_tx, **plane},
+            "channel": {"frame": len(y), "rx": grid.num_rx, "tx": grid.num_tx, **plane},
+        }
+        for role, sizes in shapes.items():
+            if names := locate(file, role, layout):
+                found[role] = read_complex(file, names, role, sizes, layout)
+        if names := locate(file, "noise_var", layout):
+            found["noise_var"] = _noise(file, file.read(names[0]), len(y))
+        if names := locate(file, "bits", layout):
+            bits = arrange(
+                file, file.read(names[0]), "bits", {"frame": len(y), "bit": grid.num_bits}, layout
+            )
+            if not np.isin(bits, (0, 1)).all():
+                raise InputError(f"{file.path}: bits holds values other than 0 and 1")
+            found["bits"] = np.ascontiguousarray(bits.real, dtype=np.uint8)
+        if "pilots" in found and len(found["pilots"]) not in (1, len(y)):
+            raise InputError(
+                f"{file.path}: pilots is for {len(found['pilots'])} frames, and y has {len(y)}"
+            )
+    tensors = {
+        role: torch.from_numpy(np.require(array, requirements="W")) for role, array in found.items()
+    }
+    return RecordedFrames(tensors["y"], *(tensors.get(role) for role in RecordedFrames._fields[1:]))
+
+
+def _noise(file: ArrayFile, array: np.ndarray, frames: int) -> np.ndarray:
+    if array.size not in (1, frames) or array.size not in (1, *array.shape):
+        raise InputError(
+            f"{file.path}: noise_var must be a scalar or [{frames}], got {list(array.shape)}"
+        )
+    if array.imag.any() or not (np.isfinite(array) & (array.real >= 0)).all():
+        raise InputError(f"{file.path}: noise_var must be real, finite and not negative")
+    return np.broadcast_to(array.real.reshape(-1), (frames,)).astype(np.float64)

@@ -1,0 +1,144 @@
+"""The Kalman filter, with evidence in information form and the state in covariance form.
+
+The model is x[t+1] = F·x[t] + w, w ~ CN(0, Q). Step t contributes the likelihood factor
+exp(−aᴴ·J·a + 2·Re ηᴴ·a) on a, the first r of the n states. For y = H·a + CN(0, R) that is
+J = Hᴴ·R⁻¹·H and η = Hᴴ·R⁻¹·y; a step with no evidence has J = 0 and η = 0.
+None of J, Q and the state covariance is ever inverted, so each may be singular.
+
+A mean has `columns`: independent problems, such as the links of one frame, that share a covariance.
+Inside a recursion both travel as one `joint` matrix [P | m], [batch, n, n + columns], since small
+matrices cost more in operator calls than in arithmetic.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kalmannet_ofdm._tensors import hermitian
+
+
+class Gaussian(NamedTuple):
+    """`mean` [..., n, columns] and `cov` [..., n, n]."""
+
+    mean: Tensor
+    cov: Tensor
+
+
+class StateSpace(NamedTuple):
+    """Dynamics, and the belief at the first step before its evidence. Batch axes may be 1.
+
+    `transition` is F in one of three forms: dense [batch, n, n]; [batch, p, p] with p dividing
+    n, for F = transition ⊗ I; or a column [batch, n, 1] that holds a diagonal F.
+    """
+
+    transition: Tensor
+    process_cov: Tensor  # [batch, n, n]
+    initial_mean: Tensor  # [batch, n, columns or 1]
+    initial_cov: Tensor  # [batch, n, n]
+
+
+class Update(NamedTuple):
+    """The belief after a step's evidence.
+
+    With P and m the predicted covariance and mean of the observed states, and S = (I + J·P)⁻¹:
+    """
+
+    mean: Tensor
+    cov: Tensor
+    score: Tensor  # S·(η − J·m) = Hᴴ·cov(innovation)⁻¹·innovation
+    score_cov: Tensor  # S·J = Hᴴ·cov(innovation)⁻¹·H
+    shrink: Tensor  # S
+
+
+def apply_transition(transition: Tensor, x: Tensor) -> Tensor:
+    """F·x for x [batch, n, k] and any form of F that `StateSpace` allows."""
+    size = transition.shape[-1]
+    if size == 1:
+        return transition * x
+    batch, n, k = x.shape[0], x.shape[1], x.shape[2]
+    if transition.shape[0] != batch:
+        return (transition @ x.reshape(batch, size, n // size * k)).reshape(-1, n, k)
+    return torch.bmm(transition, x.reshape(batch, size, n // size * k)).view(batch, n, k)
+
+
+def propagate(transition: Tensor, joint: Tensor, process_cov: Tensor | None) -> Tensor:
+    """[P | m] → [F·P·Fᴴ + Q | F·m]."""
+    n = joint.shape[1]
+    half, mean = apply_transition(transition, joint).split_with_sizes([n, joint.shape[2] - n], 2)
+    cov = (
+        half * transition.mH if transition.shape[-1] == 1 else apply_transition(transition, half.mH)
+    )
+    return torch.cat([cov if process_cov is None else cov + process_cov, mean], 2)
+
+
+def predict(belief: Gaussian, transition: Tensor, process_cov: Tensor) -> Gaussian:
+    """One time step: m ← F·m, P ← F·P·Fᴴ + Q. Each tensor has one batch axis, which may be 1."""
+    cov = apply_transition(transition, apply_transition(transition, belief.cov).mH) + process_cov
+    return Gaussian(apply_transition(transition, belief.mean), cov)
+
+
+def right_sides(
+    precision: Tensor, information: Tensor, states: int, with_precision: bool
+) -> Tensor:
+    """[I | 0 | η | J]: the part of each update's right-hand side that no belief enters."""
+    r = precision.shape[-1]
+    eye = torch.eye(r, states, dtype=precision.dtype, device=precision.device)
+    parts = [eye.expand(list(information.shape[:-1]) + [states]), information]
+    return torch.cat(parts + [precision] if with_precision else parts, dim=-1)
+
+
+def unobserved(precision: Tensor, width: int) -> Tensor:
+    """A row of `width` that is 0 on the observed states and 1 after them."""
+    return (torch.arange(width, device=precision.device) >= precision.shape[-1]).to(precision.dtype)
+
+
+def condition(
+    joint: Tensor, precision: Tensor, sides: Tensor, mask: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The Kalman update of `joint`, and X = S·[I | −J·P₁₂ | η − J·m | J] for the backward pass.
+
+    `sides` and `mask` come from `right_sides` and `unobserved`. Two choices keep single precision
+    accurate at high SNR. The observed columns of the new covariance are the product P·S, where
+    P − K·H·P would cancel. And S is applied by one backward-stable solve, since an explicit S
+    times the large J or η would lose their small parts.
+    """
+    r, width = precision.shape[-1], joint.shape[2]
+    product = torch.bmm(precision, joint.narrow(1, 0, r))
+    system = product.narrow(2, 0, r) + sides.narrow(2, 0, r)
+    taken = torch.constant_pad_nd(product * mask, [0, sides.shape[2] - width])
+    solved = torch.linalg.solve_ex(system, sides - taken)[0]
+    return torch.baddbmm(joint * mask, joint.narrow(2, 0, r), solved.narrow(2, 0, width)), solved
+
+
+def update(belief: Gaussian, precision: Tensor, information: Tensor) -> Update:
+    """Condition on `precision` J [..., r, r] and `information` η [..., r, columns].
+
+    Leading axes broadcast to those of `information`.
+    """
+    lead, r, columns = list(information.shape[:-2]), information.shape[-2], information.shape[-1]
+    n = belief.cov.shape[-1]
+    joint = torch.cat(
+        [belief.cov.expand(lead + [n, n]), belief.mean.expand(lead + [n, columns])], -1
+    )
+    precision = precision.expand(lead + [r, r]).reshape(-1, r, r)
+    sides = right_sides(precision, information.reshape(-1, r, columns), n, True)
+    joint, solved = condition(
+        joint.reshape(-1, n, n + columns), precision, sides, unobserved(precision, n + columns)
+    )
+    cov, mean = joint.view(lead + [n, n + columns]).split_with_sizes([n, columns], -1)
+    parts = solved.reshape(lead + [r, n + columns + r]).split_with_sizes([r, n - r, columns, r], -1)
+    return Update(mean, hermitian(cov), parts[2], parts[3], parts[0])
+
+
+def log_evidence(
+    before: Tensor, after: Tensor, precision: Tensor, information: Tensor, shrink: Tensor
+) -> Tensor:
+    """ln ∫ CN(x; m, P)·exp(−aᴴJa + 2·Re ηᴴa) dx of one update, for each column: [..., columns].
+
+    `before` and `after` are the observed states' means. Add −yᴴ·R⁻¹·y − ln det(π·R) to get the
+    log density of an observation y.
+    """
+    residual = information - precision @ before
+    quadratic = (information.conj() * before + residual.conj() * after).real.sum(dim=-2)
+    return quadratic + torch.linalg.slogdet(shrink)[1].unsqueeze(-1)

@@ -1,0 +1,181 @@
+"""Whole-sequence inference: the filter, and the Bryson-Frazier smoother on top of it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kalmannet_ofdm._tensors import hermitian
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.kalman.filter import (
+    StateSpace,
+    apply_transition,
+    condition,
+    log_evidence,
+    propagate,
+    right_sides,
+    unobserved,
+)
+
+
+class Estimate(NamedTuple):
+    """The posterior at every step. A part that was not asked for is None."""
+
+    mean: Tensor  # [batch, time, states, columns]
+    cov: Tensor | None  # [batch or 1, time, states, states]
+    log_likelihood: Tensor | None  # [batch]; see `step_log_likelihood` for its constant
+
+
+def kalman_filter(model: StateSpace, precision: Tensor, information: Tensor) -> Estimate:
+    """The belief at each step given the evidence up to it. Shapes as in `kalman_smoother`."""
+    return _infer(model, precision, information, False, model.initial_cov.shape[-1], True, True)
+
+
+def kalman_smoother(
+    model: StateSpace,
+    precision: Tensor,
+    information: Tensor,
+    states: int | None = None,
+    covariance: bool = True,
+    likelihood: bool = True,
+) -> Estimate:
+    """The belief at each step given all the evidence.
+
+    Where `precision` and the model's matrices all have batch size 1, the covariance recursion
+    runs once and every frame becomes further columns of one right-hand side.
+
+    Args:
+        model: the dynamics, on n states.
+        precision: J, [batch or 1, time, r, r], on the first r states.
+        information: η, [batch, time, r, columns].
+        states: report only this many leading states; all by default.
+        covariance: whether to compute covariances, about half the work of the backward pass.
+        likelihood: whether to compute the log-likelihood.
+    """
+    keep = model.initial_cov.shape[-1] if states is None else states
+    return _infer(model, precision, information, True, keep, covariance, likelihood)
+
+
+def _infer(
+    model: StateSpace,
+    precision: Tensor,
+    information: Tensor,
+    smooth: bool,
+    states: int,
+    covariance: bool,
+    likelihood: bool,
+) -> Estimate:
+    _check_shapes(model, precision, information)
+    transition, process_cov, initial_mean, initial_cov = model
+    frames, columns, n = information.shape[0], information.shape[-1], initial_cov.shape[-1]
+    initial_mean = initial_mean.expand(frames, n, columns)
+    shared = True
+    for part in [precision, transition, process_cov, initial_cov]:
+        shared = shared and part.shape[0] == 1
+    if shared:
+        information, initial_mean = _fold(information), _fold(initial_mean)
+    batch = information.shape[0]
+    precision, transition = precision.expand(batch, -1, -1, -1), transition.expand(batch, -1, -1)
+
+    joint = torch.cat([initial_cov.expand(batch, n, n), initial_mean], 2)
+    mask = unobserved(precision, joint.shape[2])
+    sides = right_sides(precision, information, n, smooth and covariance).unbind(1)
+    predicted: list[Tensor] = []
+    filtered: list[Tensor] = []
+    solved: list[Tensor] = []
+    for t, step_precision in enumerate(precision.unbind(1)):
+        if t > 0:
+            joint = propagate(transition, joint, process_cov)
+        if likelihood:
+            predicted.append(joint)
+        joint, terms = condition(joint, step_precision, sides[t], mask)
+        filtered.append(joint)
+        solved.append(terms)
+
+    total: Tensor | None = None
+    if likelihood:
+        r = precision.shape[-1]
+        before, after = (
+            torch.stack(predicted, 1)[:, :, :r, n:],
+            torch.stack(filtered, 1)[:, :, :r, n:],
+        )
+        each = log_evidence(
+            before, after, precision, information, torch.stack(solved, 1)[..., :r]
+        ).sum(dim=1)
+        total = each.reshape(columns, -1).sum(dim=0) if shared else each.sum(dim=-1)
+    mean, cov = (
+        _sweep_back(transition, filtered, solved, states, covariance)
+        if smooth
+        else _as_filtered(filtered)
+    )
+    if shared:
+        mean = mean.squeeze(0).unflatten(-1, [columns, -1]).movedim(3, 0)
+    return Estimate(mean, hermitian(cov) if covariance else None, total)
+
+
+def _fold(x: Tensor) -> Tensor:
+    """[frame, ..., columns] → [1, ..., columns·frame]."""
+    return x.movedim(0, -1).flatten(-2).unsqueeze(0)
+
+
+def _as_filtered(filtered: list[Tensor]) -> tuple[Tensor, Tensor]:
+    joint = torch.stack(filtered, 1)
+    return joint[..., joint.shape[2] :], joint[..., : joint.shape[2]]
+
+
+def _sweep_back(
+    transition: Tensor, filtered: list[Tensor], solved: list[Tensor], states: int, covariance: bool
+) -> tuple[Tensor, Tensor]:
+    """Smoothed means m + P·λ and covariances P − P·Λ·P of the leading `states`.
+
+    λ and Λ are the gradient and curvature of the later evidence's log-likelihood. With
+    A = I − K·H they go back through an update as λ ← Aᴴ·λ + score, Λ ← Aᴴ·Λ·A + S·J. That needs
+    no inverse, so a singular Q or a static state does no harm.
+    """
+    back = (transition.conj() if transition.shape[-1] == 1 else transition.mH).resolve_conj()
+    n, r = filtered[0].shape[1], solved[0].shape[1]
+    columns = filtered[0].shape[2] - n
+    skipped = 0 if covariance else n
+    later = torch.zeros_like(filtered[0][:, :, skipped:])  # [Λ | λ], or λ alone
+    sweep = [later]
+    for t in range(len(solved) - 1, 0, -1):
+        # The first r rows of Aᴴ; the others are those of I.
+        carry, score, own = solved[t].split_with_sizes([n, columns, r if covariance else 0], 2)
+        later_top = torch.baddbmm(torch.constant_pad_nd(score, [n - skipped, 0]), carry, later)
+        later = later_top if n == r else torch.cat([later_top, later.narrow(1, r, n - r)], 1)
+        if covariance:
+            left = torch.baddbmm(
+                torch.constant_pad_nd(own, [0, 0, 0, n - r]), later.narrow(2, 0, n), carry.mH
+            )
+            later = propagate(back, torch.cat([left, later.narrow(2, r, n - r + columns)], 2), None)
+        else:
+            later = apply_transition(back, later)
+        sweep.append(later)
+
+    sweep.reverse()
+    cov_rows, mean = torch.stack([x.narrow(1, 0, states) for x in filtered], 1).split_with_sizes(
+        [n, columns], 3
+    )
+    pulled, shift = (cov_rows @ torch.stack(sweep, 1)).split_with_sizes([n - skipped, columns], 3)
+    cov = cov_rows[..., :states]
+    return mean + shift, cov - pulled @ cov_rows.mH if covariance else cov
+
+
+def _check_shapes(model: StateSpace, precision: Tensor, information: Tensor) -> None:
+    if (
+        precision.dim() != 4
+        or information.dim() != 4
+        or precision.shape[1:3] != information.shape[1:3]
+    ):
+        raise InputError(
+            "precision must be [batch or 1, time, r, r] and information [batch, time, r, columns], "
+            f"got {list(precision.shape)} and {list(information.shape)}"
+        )
+    for part in [model.transition, model.process_cov, model.initial_mean, model.initial_cov]:
+        if part.dim() != 3:
+            raise InputError(f"each part of a StateSpace has 3 axes, got {list(part.shape)}")
+    if precision.shape[1] == 0 or precision.shape[-1] > model.initial_cov.shape[-1]:
+        raise InputError(
+            f"evidence of shape {list(precision.shape)} needs at least one step and at most the "
+            f"model's {model.initial_cov.shape[-1]} states"
+        )

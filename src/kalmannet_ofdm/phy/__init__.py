@@ -1,0 +1,18 @@
+"""The link: grid, modulation, space-time and channel codes, OFDM."""
+
+from kalmannet_ofdm.phy.coding import Codec, Coding
+from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.phy.ofdm import ofdm_demodulate, ofdm_modulate, through_taps
+from kalmannet_ofdm.phy.space_time import SpaceTimeCode
+from kalmannet_ofdm.phy.transmitter import Transmitter
+
+__all__ = [
+    "Codec",
+    "Coding",
+    "Grid",
+    "SpaceTimeCode",
+    "Transmitter",
+    "ofdm_demodulate",
+    "ofdm_modulate",
+    "through_taps",
+]

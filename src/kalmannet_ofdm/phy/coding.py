@@ -1,0 +1,102 @@
+"""The coded link: K = 7 convolutional code, 802.11 puncturing and a random interleaver."""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import torch
+from pydantic import Field, field_validator
+from torch import Tensor, nn
+
+from kalmannet_ofdm._settings import Settings
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.phy.trellis import Trellis
+
+PUNCTURING = {"1/2": (1, 1), "2/3": (1, 1, 1, 0), "3/4": (1, 1, 1, 0, 0, 1)}
+
+
+def kept_positions(rate: str, num_steps: int) -> Tensor:
+    """Which of the 2·`num_steps` bits of the mother code survive puncturing."""
+    return torch.from_numpy(np.flatnonzero(np.resize(PUNCTURING[rate], 2 * num_steps)))
+
+
+class Coding(Settings):
+    """The code `rate` (1/2, 2/3 or 3/4) and the seed of the interleaver."""
+
+    rate: Literal["1/2", "2/3", "3/4"] = "1/2"
+    interleaver_seed: Annotated[int, Field(ge=0, lt=1 << 32)] = 0
+
+    @field_validator("rate", mode="before")
+    @classmethod
+    def _fraction(cls, value: Any) -> Any:
+        if isinstance(value, float):
+            return {0.5: "1/2", 0.67: "2/3", 0.75: "3/4"}.get(round(value, 2), value)
+        return value
+
+
+class Codec(nn.Module):
+    """Encodes and decodes whole frames. Each user fills its bits with one terminated codeword.
+
+    Attributes:
+        num_message_bits: information bits in a frame, over all users.
+        message_sizes: each user's share of them.
+    """
+
+    source: Tensor
+    message_index: Tensor
+    known: Tensor
+
+    def __init__(self, grid: Grid, coding: Coding):
+        super().__init__()
+        self.trellis = Trellis()
+        pattern, users = PUNCTURING[coding.rate], grid.user_bits()
+        # A codeword may overhang by one bit, which is punctured like the others.
+        steps = [-(-len(bits) * len(pattern) // (2 * sum(pattern))) for bits in users]
+        self.message_sizes = [count - self.trellis.memory for count in steps]
+        if min(self.message_sizes) < 1:
+            raise InputError(f"{min(map(len, users))} bits of one user are too few for a codeword")
+        self.num_message_bits = sum(self.message_sizes)
+        self.num_users, self.num_steps = len(users), max(steps)
+
+        # Shorter codewords run on in the zero state, so all users decode as one batch.
+        source = torch.empty(grid.num_bits, dtype=torch.long)
+        known = torch.zeros(self.num_users, 2 * self.num_steps)
+        message_index = []
+        for user, (bits, count) in enumerate(zip(users, steps)):
+            kept = kept_positions(coding.rate, count)[: len(bits)]
+            order = np.random.RandomState(coding.interleaver_seed).permutation(len(bits))
+            source[bits] = 2 * self.num_steps * user + kept[order]
+            known[user, 2 * count :] = -1e3
+            message_index.append(self.num_steps * user + torch.arange(self.message_sizes[user]))
+        self.register_buffer("source", source, persistent=False)
+        self.register_buffer("message_index", torch.cat(message_index), persistent=False)
+        self.register_buffer("known", known.flatten(), persistent=False)
+
+    def encode(self, message: Tensor) -> Tensor:
+        """`message` [frame, num_message_bits] → the frame's bits, uint8 [frame, bit]."""
+        if message.dim() != 2 or message.shape[1] != self.num_message_bits:
+            raise InputError(
+                f"message must be [frame, {self.num_message_bits}], got {list(message.shape)}"
+            )
+        inputs = message.new_zeros(message.shape[0], self.num_users * self.num_steps)
+        inputs = inputs.index_copy(1, self.message_index, message)
+        coded = self.trellis.encode(inputs.reshape(-1, self.num_steps))
+        return coded.reshape(message.shape[0], -1).index_select(1, self.source)
+
+    def _codewords(self, llr: Tensor) -> Tensor:
+        if llr.dim() != 2 or llr.shape[1] != self.source.shape[0]:
+            raise InputError(f"llr must be [frame, {self.source.shape[0]}], got {list(llr.shape)}")
+        mother = self.known.to(llr.dtype).expand(llr.shape[0], -1).index_copy(1, self.source, llr)
+        return mother.reshape(-1, 2 * self.num_steps)
+
+    def decode(self, llr: Tensor) -> Tensor:
+        """Viterbi: `llr` [frame, bit] → the likeliest message, uint8 [frame, num_message_bits]."""
+        inputs = self.trellis.viterbi(self._codewords(llr))
+        return inputs.reshape(llr.shape[0], -1).index_select(1, self.message_index)
+
+    def extrinsic(self, llr: Tensor) -> Tensor:
+        """BCJR: what the code says of each bit beyond its own `llr`, [frame, bit]."""
+        # Bounded inputs keep the decoder's saturation from turning the difference's sign.
+        llr = llr.clamp(-30.0, 30.0)
+        posterior = self.trellis.bcjr(self._codewords(llr))[1]
+        return posterior.reshape(llr.shape[0], -1).index_select(1, self.source) - llr

@@ -1,0 +1,208 @@
+"""The one detector: from a channel belief to symbol moments and bit LLRs, for any grid."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from kalmannet_ofdm._tensors import abs2, from_pairs, has_values, is_double, to_pairs
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.phy.differential import differential_llr
+from kalmannet_ofdm.phy.equalisers import (
+    JointSearch,
+    OrthogonalCombiner,
+    SoftCancellation,
+    Symbols,
+    outer,
+)
+from kalmannet_ofdm.phy.grid import Grid
+
+MAX_JOINT_BITS = 8
+
+
+class Observation(NamedTuple):
+    """Received frames, cut into space-time blocks. Axes of size 1 broadcast."""
+
+    y: Tensor  # [frame, block, rx, slot, tone]
+    noise: Tensor  # [frame, 1, 1 or tone]
+    pilots: Tensor  # [frame, block, slot, tx, tone], 0 off the pilots
+    data: Tensor  # [block, 1, 1, tone], 1 where a tone carries data
+
+
+def select_block(seen: Observation, t: int) -> Observation:
+    """Block t alone, its block axis kept."""
+    return Observation(
+        seen.y[:, t : t + 1], seen.noise, seen.pilots[:, t : t + 1], seen.data[t : t + 1]
+    )
+
+
+def check_samples(y: Tensor, shape: list[int]) -> None:
+    """Refuse `y` unless it is finite, complex and [frame] + `shape`."""
+    if y.dim() != 4 or list(y.shape[1:]) != shape:
+        raise InputError(
+            f"y must have shape [frame, rx, symbol, tone] = [any, {shape[0]}, {shape[1]}, "
+            f"{shape[2]}], got {list(y.shape)}"
+        )
+    if not y.is_complex():
+        raise InputError("y must be complex, got real values")
+    if has_values(y) and y.shape[0] == 0:
+        raise InputError("y holds no frames")
+    if has_values(y) and not bool(torch.isfinite(y.sum())):
+        raise InputError("y holds NaN or infinite samples")
+
+
+def noise_column(noise_var: Tensor | float, y: Tensor) -> Tensor:
+    """`noise_var` as [frame, 1, 1], or [1, 1, 1] where all frames can share a covariance."""
+    if isinstance(noise_var, Tensor):
+        if noise_var.is_complex():
+            raise InputError("noise_var must be real, got complex values")
+        noise = noise_var.to(device=y.device, dtype=y.real.dtype)
+    else:
+        noise = torch.full([1], noise_var, device=y.device, dtype=y.real.dtype)
+    if noise.dim() > 1 or (noise.numel() != y.shape[0] and noise.numel() != 1):
+        raise InputError(
+            f"noise_var must be a scalar or have shape [{y.shape[0]}], got {list(noise.shape)}"
+        )
+    noise = noise.reshape(-1, 1, 1)
+    if has_values(noise):
+        bounds: list[float] = torch.stack([noise.min(), noise.max()]).detach().tolist()
+        if not (bounds[0] >= 0.0 and bounds[1] < float("inf")):
+            raise InputError("noise_var must be finite and not negative")
+        if bounds[0] == bounds[1] and not noise.requires_grad:
+            noise = noise[:1]
+    # Below this level, rounding in the evidence would outweigh the prior.
+    return noise.clamp(min=1e-12 if is_double(y) else 1e-5)
+
+
+class Detector(nn.Module):
+    """Knows a grid's layout, and detects its data given a Gaussian belief about the channel."""
+
+    pilots: Tensor
+    data: Tensor
+    used: Tensor
+    pilot_mask: Tensor
+    data_index: Tensor
+
+    def __init__(self, grid: Grid, dtype: torch.dtype = torch.float32):
+        super().__init__()
+        code = grid.space_time_code
+        self.shape = [grid.num_rx, grid.num_ofdm_symbols, grid.num_tones]
+        self.num_tx, self.num_slots = grid.num_tx, grid.num_slots
+        self.bit_shape = [code.num_symbols, grid.bits_per_symbol]
+        self.multiplexing = code.is_multiplexing
+        self.differential = grid.differential
+        # The noise that a unit of channel error on every link puts on a detected symbol.
+        self.error_gain = 1.0 if self.multiplexing else grid.num_slots / grid.num_tx
+        self.equaliser: nn.Module
+        if not self.multiplexing:
+            self.equaliser = OrthogonalCombiner(code, grid.bits_per_symbol)
+        elif grid.bits_per_tone <= MAX_JOINT_BITS:
+            self.equaliser = JointSearch(grid.num_tx, grid.bits_per_symbol)
+        else:
+            self.equaliser = SoftCancellation(grid.num_tx, grid.bits_per_symbol)
+        data = grid.data_mask()
+        pilot_mask = grid.pilot_mask().repeat_interleave(grid.num_slots, dim=0)
+        self.register_buffer("pilots", to_pairs(grid.pilot_grid()), persistent=False)
+        self.register_buffer("data", data[:, None, None].float(), persistent=False)
+        self.register_buffer("used", grid.used_mask(), persistent=False)
+        self.register_buffer("pilot_mask", pilot_mask, persistent=False)
+        self.register_buffer("data_index", data.flatten().nonzero()[:, 0], persistent=False)
+        self.to(dtype)
+
+    def observe(self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None) -> Observation:
+        """Check a receiver's arguments, and cast them to this module's precision."""
+        check_samples(y, self.shape)
+        own = from_pairs(self.pilots)
+        y = y.to(own.dtype)
+        sent = own.unsqueeze(0) if pilots is None else self._checked(pilots.to(own), y.shape[0])
+        blocks = y.unflatten(2, [-1, self.num_slots]).transpose(1, 2).contiguous()
+        return Observation(blocks, noise_column(noise_var, y), self.to_blocks(sent), self.data)
+
+    def _checked(self, pilots: Tensor, frames: int) -> Tensor:
+        shape = [self.num_tx, self.shape[1], self.shape[2]]
+        batched = pilots.unsqueeze(0) if pilots.dim() == 3 else pilots
+        if list(batched.shape[1:]) != shape or (
+            batched.shape[0] != frames and batched.shape[0] != 1
+        ):
+            raise InputError(
+                f"pilots must have shape [tx, symbol, tone] = {shape}, with or without a "
+                f"leading axis of {frames} frames, got {list(pilots.shape)}"
+            )
+        if has_values(batched):
+            if not bool(torch.isfinite(batched.sum())):
+                raise InputError("pilots hold NaN or infinite values")
+            if bool((batched * ~self.pilot_mask).abs().max() > 0):
+                raise InputError(
+                    "pilots are not zero on a tone that the grid uses for data or leaves null"
+                )
+            if not self.multiplexing and self.num_tx > 1:
+                x = self.to_blocks(batched).movedim(4, 2)
+                gram = x.mH @ x
+                level = gram[..., :1, :1]
+                eye = torch.eye(self.num_tx, device=x.device)
+                if bool(((gram - level * eye).abs() > 1e-3 * level.real).any()):
+                    raise InputError(
+                        "pilots must pass through the space-time code, so that XᴴX ∝ I"
+                    )
+        return batched
+
+    def to_blocks(self, sent: Tensor) -> Tensor:
+        """[frame, tx, symbol, tone] → [frame, block, slot, tx, tone]."""
+        return sent.unflatten(2, [-1, self.num_slots]).permute(0, 2, 3, 1, 4)
+
+    def known(self, sent: Tensor) -> Symbols:
+        """The moments of blocks [frame, block, slot, tx, tone] that are known for certain."""
+        if self.multiplexing:
+            energy = outer(sent)
+        else:
+            energy = abs2(sent).sum(dim=[2, 3], keepdim=True) / self.num_tx
+        return Symbols(sent, energy, energy, None)
+
+    def forward(
+        self,
+        seen: Observation,
+        channel: Tensor,
+        noise: Tensor,
+        prior_llr: Tensor | None = None,
+        hard: bool = False,
+        with_llr: bool = False,
+    ) -> Symbols:
+        """The E-step. Pilots keep their known values, and null tones stay zero.
+
+        `channel` is [frame, block, rx, tx, tone]. `noise` [frame, block, tone] includes whatever
+        the caller charges for channel error. `prior_llr` is shaped as `to_tones` returns it.
+        """
+        found = self.equaliser(seen.y, channel, noise, prior_llr, hard, with_llr)
+        pilot_energy = self.known(seen.pilots).energy
+        return Symbols(
+            torch.addcmul(seen.pilots, found.mean, seen.data),
+            torch.addcmul(pilot_energy, found.energy, seen.data),
+            torch.addcmul(pilot_energy, found.coherent, seen.data),
+            found.llr,
+        )
+
+    def to_bits(self, seen: Observation, symbols: Symbols) -> Tensor:
+        """The data LLRs of a whole frame in their order of transmission, [frame, bit]."""
+        llr = symbols.llr
+        assert llr is not None
+        if self.differential:
+            llr = self._decode_differential(seen, llr)
+        return llr.flatten(3).index_select(3, self.data_index).permute(2, 3, 1, 0).flatten(1)
+
+    def to_tones(self, llr: Tensor) -> Tensor:
+        """The inverse of `to_bits`: [bit, symbol, frame, block, tone], zero off the data."""
+        blocks, tones = self.data.shape[0], self.shape[2]
+        values = llr.unflatten(1, [-1] + self.bit_shape)
+        grid = llr.new_zeros([llr.shape[0], blocks * tones] + self.bit_shape)
+        return (
+            grid.index_copy(1, self.data_index, values)
+            .unflatten(1, [blocks, tones])
+            .permute(4, 3, 0, 1, 2)
+        )
+
+    def _decode_differential(self, seen: Observation, llr: Tensor) -> Tensor:
+        # Pilots enter as all but certain.
+        certain = -1e4 * torch.view_as_real(seen.pilots[:, :, 0].resolve_conj()).permute(
+            4, 2, 0, 1, 3
+        )
+        return differential_llr(llr * seen.data[:, 0, 0] + certain)

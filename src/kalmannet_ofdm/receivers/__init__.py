@@ -1,0 +1,19 @@
+"""Classical and learned receivers, behind one interface."""
+
+from kalmannet_ofdm.phy.detector import Observation
+from kalmannet_ofdm.receivers.base import Receiver, Reception
+from kalmannet_ofdm.receivers.learned.unrolled import UnrolledReceiver
+from kalmannet_ofdm.receivers.loop import KalmanReceiver, View
+from kalmannet_ofdm.receivers.stream import StreamingReceiver
+from kalmannet_ofdm.receivers.users import MultiUserReceiver
+
+__all__ = [
+    "KalmanReceiver",
+    "MultiUserReceiver",
+    "Observation",
+    "Receiver",
+    "Reception",
+    "StreamingReceiver",
+    "UnrolledReceiver",
+    "View",
+]

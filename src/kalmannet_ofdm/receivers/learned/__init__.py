@@ -1,0 +1,1 @@
+"""Receivers with trained weights."""

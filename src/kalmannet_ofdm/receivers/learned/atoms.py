@@ -1,0 +1,61 @@
+"""Grid-specific dictionaries, which let one set of weights serve any grid."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kalmannet_ofdm._tensors import abs2, from_pairs
+from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.priors.prior import Prior
+
+ATOMS_PER_RESOLUTION = 5
+NUM_MODES = 8
+MAX_WINDOW = 16
+
+
+def delay_atoms(grid: Grid, prior: Prior) -> Tensor:
+    """W [rank, atom] with W·Wᴴ = I, in the prior's coefficients.
+
+    All but the last `rank` columns are pure delays on a fine grid, with the prior's delay profile
+    as their powers; the last hold what those leave over. So W·diag(g)·Wᴴ is the prior when g = 1,
+    and a frame's own delay profile for other gains g.
+    """
+    used = grid.used_mask()
+    basis = from_pairs(prior.basis.detach().to("cpu", torch.float64))[used]
+    frequencies = grid.frequencies()[used]
+    spacing = (
+        float(frequencies.diff().median()) if len(frequencies) > 1 else grid.subcarrier_spacing_hz
+    )
+    bandwidth = float(frequencies[-1] - frequencies[0]) + spacing
+    half = round(ATOMS_PER_RESOLUTION * bandwidth / spacing / 2)
+    steering = grid.delay_response(
+        torch.arange(-half, half).double() / (ATOMS_PER_RESOLUTION * bandwidth)
+    )[used]
+    atoms = torch.linalg.pinv(basis, rtol=1e-6) @ steering
+    inside = abs2(basis @ atoms).mean(dim=0)
+    atoms = atoms[:, inside >= 0.9 * inside.max()]
+
+    # Multiplicative non-negative least squares for the profile that comes closest to I.
+    atoms = atoms * abs2(atoms).sum(dim=0).rsqrt()
+    overlap, power = abs2(atoms.mH @ atoms), torch.ones(atoms.shape[1], dtype=torch.float64)
+    for _ in range(10):
+        power = power / (overlap @ power)
+    atoms = atoms * power.sqrt()
+    atoms = atoms * (0.98**0.5 / torch.linalg.matrix_norm(atoms, 2))
+    return torch.cat(
+        [atoms, torch.linalg.cholesky(torch.eye(prior.rank) - atoms @ atoms.mH)], dim=1
+    )
+
+
+def time_modes(num_blocks: int) -> Tensor:
+    """Orthonormal polynomials [mode, window, block] on windows of at most 16 blocks.
+
+    Degrees that a short window cannot hold are zero.
+    """
+    windows = np.array_split(np.arange(num_blocks), -(-num_blocks // MAX_WINDOW))
+    modes = np.zeros((NUM_MODES, len(windows), num_blocks))
+    for index, blocks in enumerate(windows):
+        count = min(NUM_MODES, len(blocks))
+        powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(blocks)), count - 1)
+        modes[:count, index, blocks] = np.linalg.qr(powers)[0].T
+    return torch.from_numpy(modes)

@@ -1,0 +1,220 @@
+"""`kalmannet`: the EM loop with GRUs in place of the covariance recursion.
+
+After Revach et al., KalmanNet and RTSNet. Their dense gain is too large for a wide band, so the
+gain here is diagonal in the prior's basis, with weights shared over basis columns and links.
+"""
+
+from typing import Annotated, Any
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from kalmannet_ofdm._settings import Settings
+from kalmannet_ofdm._tensors import abs2, from_pairs, to_pairs, total_power
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.phy.coding import Coding
+from kalmannet_ofdm.phy.detector import Observation
+from kalmannet_ofdm.phy.equalisers import Symbols
+from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.priors.prior import Prior
+from kalmannet_ofdm.receivers.adaptive import require_shared_dynamics
+from kalmannet_ofdm.receivers.estimator import Posterior
+from kalmannet_ofdm.receivers.evidence import Evidence, per_link, trace
+from kalmannet_ofdm.receivers.learned.layers import Network, log_feature, zero_linear
+from kalmannet_ofdm.receivers.learned.tone_network import LearnedLoop, ToneNetwork
+from kalmannet_ofdm.receivers.loop import Assumptions, View
+
+
+class KalmanNetOptions(Settings):
+    """`iterations` and `coding` as in `LoopOptions`, and the hidden size of the GRUs."""
+
+    iterations: int = 4
+    coding: Coding | None = None
+    width: Annotated[int, Field(ge=1, le=1024)] = 32
+    tone_network: bool = True
+
+
+class GainNetwork(Network):
+    """One GRU step for every basis column: (features, hidden) → (outputs, hidden)."""
+
+    def __init__(self, inputs: int, width: int, outputs: int, rank: int):
+        super().__init__()
+        self.embed = nn.Linear(inputs, width)
+        self.column = nn.Parameter(0.1 * torch.randn(rank, width))
+        # The strongest columns show a frame's speed and offset best, so all columns hear them.
+        self.audience = nn.Parameter(-torch.arange(rank).float())
+        self.cell = nn.GRUCell(2 * width, width)
+        self.head = zero_linear(width, outputs)
+
+    def compute(self, local: Tensor, overall: Tensor) -> tuple[Tensor, Tensor]:
+        shared = (self.audience.softmax(0) @ overall).unsqueeze(1).expand_as(overall)
+        inputs = torch.cat([(self.embed(local) + self.column).relu(), shared], dim=2)
+        hidden = self.cell(inputs.flatten(0, 1), overall.flatten(0, 1)).view_as(overall)
+        return self.head(hidden), hidden
+
+
+class _Networks(nn.Module):
+    def __init__(self, width: int, prior: Prior, pilot_gain: Tensor):
+        super().__init__()
+        self.tone = ToneNetwork()
+        self.ahead = GainNetwork(10, width, 2 * prior.order, prior.rank)
+        self.back = GainNetwork(7 + width, width, 2 * prior.order**2 + 1, prior.rank)
+        self.pilot_gain = nn.Parameter(to_pairs(pilot_gain).clone())
+
+
+class KalmanNetReceiver(LearnedLoop):
+    """x ← F·x + K·ν forward and x ← x + G·(x⁺ − F·x) backward, with K and G from GRUs.
+
+    The innovation ν is Bᴴ(z − d·Ĥ) over the diagonal of J, its other entries being settled from
+    turn to turn. Pilots are too few for that, so their pass has one trained dense gain as well.
+    No matrix is inverted. The weights belong to one grid and prior.
+    """
+
+    def __init__(self, grid: Grid, prior: Prior, **options: Any):
+        chosen = KalmanNetOptions(**options)
+        require_shared_dynamics(prior, "kalmannet")
+        if grid.space_time_code.is_multiplexing:
+            raise InputError("kalmannet needs an orthogonal space-time code, not multiplexing")
+        super().__init__(
+            grid,
+            prior,
+            chosen.tone_network,
+            rule="em",
+            iterations=chosen.iterations,
+            coding=chosen.coding,
+        )
+        self.width = chosen.width
+        mask = grid.pilot_mask().to(prior.residual)
+        with torch.no_grad():
+            # The Wiener gain of the fullest pilot block at 15 dB, between columns of equal scale.
+            gram = self.estimator.project_precision(30 * mask[mask.sum(dim=1).argmax()])
+            scale = (gram.diagonal().real + 1).sqrt()
+            pilot_gain = torch.linalg.inv(
+                (gram + torch.eye(prior.rank).to(gram)) / scale / scale[:, None]
+            )
+        self.networks = _Networks(chosen.width, prior, pilot_gain)
+        self.to(prior.basis.device, prior.basis.dtype)
+
+    def view(self, noise: Tensor, evidence: Evidence, posterior: Posterior) -> View:
+        return View(posterior.channel, trace(posterior.cov), noise, None, None, None)
+
+    def adapt(
+        self,
+        seen: Observation,
+        assumed: Assumptions,
+        symbols: Symbols,
+        evidence: Evidence,
+        posterior: Posterior,
+        turn: int,
+    ) -> Assumptions:
+        return Assumptions(assumed.model, assumed.noise, [posterior.state_mean])
+
+    def estimate(self, assumed: Assumptions, evidence: Evidence, covariance: bool) -> Posterior:
+        precision, information = self.estimator.project(evidence)
+        strength = precision.diagonal(dim1=2, dim2=3).real.unsqueeze(3)
+        if len(assumed.memory) == 0:
+            scale = (strength + 1).rsqrt()
+            observed = scale * (from_pairs(self.networks.pilot_gain) @ (scale * information))
+        else:
+            last = assumed.memory[0]
+            observed = (information - precision @ last + strength * last) / (strength + 1)
+        strength = strength.expand(information.shape[0], -1, -1, -1)
+        transition = assumed.model.transition[0].to(information.dtype)
+        filtered, hidden = self._forward_sweep(
+            transition, observed, strength, float(len(assumed.memory))
+        )
+        mean, log_variance = self._backward_sweep(transition, filtered, hidden)
+
+        spread = (2 * log_variance).clamp(-12.0, 12.0).exp2() / (
+            1 + strength.sum(dim=1, keepdim=True).squeeze(3) / 4
+        )
+        variance = spread @ abs2(from_pairs(self.estimator.prior.basis)).T
+        return Posterior(self.estimator.expand(mean, None).channel, per_link(variance), mean, None)
+
+    def _forward_sweep(
+        self, transition: Tensor, observed: Tensor, strength: Tensor, later_turn: float
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """States [frame, rank, link, order] and GRU states, block by block."""
+        order = transition.shape[0]
+        state = torch.zeros_like(observed[:, 0]).unsqueeze(3).repeat(1, 1, 1, order)
+        hidden = strength.new_zeros([state.shape[0], state.shape[1], self.width])
+        last_update, change = state[..., 0], state[..., 0]
+        total = torch.zeros_like(strength[:, 0])
+        start = 0.1 ** torch.arange(order, device=hidden.device, dtype=hidden.dtype)
+        states: list[Tensor] = []
+        hiddens: list[Tensor] = []
+        for seen, weight in zip(observed.unbind(1), strength.unbind(1)):
+            predicted = state @ transition.T
+            innovation = seen - predicted[..., 0] * (weight / (weight + 1))
+            features = _describe(
+                [
+                    self.network_input(x)
+                    for x in [innovation, predicted[..., 0], last_update, change]
+                ],
+                self.network_input(total + weight),
+            )
+            facts = [
+                log_feature(1 + self.network_input(weight)),
+                torch.full_like(weight, later_turn),
+            ]
+            outputs, hidden = self.networks.ahead(torch.cat([features] + facts, dim=2), hidden)
+            # A fading-memory average to start from, which is silent in a block without evidence.
+            base = (weight + 1) * (weight > 0) / (weight + 0.5 * total + 1)
+            gain = base * (start + _complex(outputs))
+            total = 0.5 * total + weight
+            updated = predicted + gain.unsqueeze(2) * innovation.unsqueeze(3)
+            last_update, change, state = (
+                (updated - predicted)[..., 0],
+                (updated - state)[..., 0],
+                updated,
+            )
+            states.append(state)
+            hiddens.append(torch.cat([hidden, total], dim=2))
+        return states, hiddens
+
+    def _backward_sweep(
+        self, transition: Tensor, filtered: list[Tensor], ahead: list[Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Smoothed coefficients [frame, block, rank, link] and their log variances."""
+        order = transition.shape[0]
+        state, step = filtered[-1] @ transition.T, torch.zeros_like(filtered[-1])
+        hidden = torch.zeros_like(ahead[-1][..., :-1])
+        means: list[Tensor] = []
+        log_variances: list[Tensor] = []
+        for t in range(len(filtered) - 1, -1, -1):
+            surprise = state - filtered[t] @ transition.T
+            shown = [self.network_input(x[..., 0]) for x in [surprise, filtered[t], step]]
+            features = _describe(shown, self.network_input(ahead[t][..., -1:]))
+            outputs, hidden = self.networks.back(
+                torch.cat([features, ahead[t][..., :-1]], dim=2), hidden
+            )
+            gain = 0.9 * transition.conj() + 0.5 * _complex(outputs[..., 1:]).unflatten(
+                2, [order, order]
+            )
+            step = (surprise.unsqueeze(4) * gain.unsqueeze(2)).sum(dim=3)
+            state = filtered[t] + step
+            means.append(state[..., 0])
+            log_variances.append(outputs[..., 0])
+        return torch.stack(means, dim=1).flip(1), torch.stack(log_variances, dim=1).flip(1)
+
+
+def _complex(outputs: Tensor) -> Tensor:
+    """Bounded complex gains from pairs of outputs; bounds keep the recursions from blowing up."""
+    real, imaginary = (4 * outputs.sigmoid() - 2).chunk(2, dim=-1)
+    return torch.complex(real, imaginary)
+
+
+def _describe(differences: list[Tensor], precision: Tensor) -> Tensor:
+    """Phase-free features of [frame, rank, link] vectors: each one's size against the noise, and
+    the first one's correlation with the next two."""
+    stacked = torch.stack(differences, dim=2)
+    power = total_power(stacked, [3]) + 1e-10
+    correlation = (stacked[:, :, :1] * stacked[:, :, 1:3].conj()).sum(dim=3) * (
+        power[..., :1] * power[..., 1:3]
+    ).rsqrt()
+    parts = [
+        log_feature(0.01 + power * (1 + precision)),
+        torch.view_as_real(correlation).flatten(2),
+    ]
+    return torch.cat(parts, dim=2)

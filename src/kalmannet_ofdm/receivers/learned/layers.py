@@ -1,0 +1,50 @@
+"""Pieces that the learned receivers share."""
+
+import torch
+from torch import Tensor, nn
+
+
+def zero_linear(inputs: int, outputs: int) -> nn.Linear:
+    """A last layer that starts at zero, so that an untrained network corrects nothing."""
+    layer = nn.Linear(inputs, outputs)
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer
+
+
+def log_feature(x: Tensor) -> Tensor:
+    """A positive quantity on a scale of order one."""
+    return 0.25 * x.clamp(min=1e-12).log()
+
+
+class Mixer(nn.Module):
+    """A residual layer on [frame, position, width] that sees its neighbours and the mean of all."""
+
+    def __init__(self, width: int, dilation: int):
+        super().__init__()
+        self.local = nn.Conv1d(width, width, 5, padding=2 * dilation, dilation=dilation)
+        self.overall = nn.Linear(width, width)
+        self.mix = nn.Linear(width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        hidden = self.local(x.mT).mT + self.overall(x.mean(dim=1, keepdim=True))
+        return x + self.mix(nn.functional.silu(hidden))
+
+
+class Network(nn.Module):
+    """A network inside a receiver. It alone runs in mixed precision; the algebra never does."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.half_precision = False
+
+    def forward(self, local: Tensor, overall: Tensor) -> tuple[Tensor, Tensor]:
+        """Features of each position and of the whole frame → outputs of the same two kinds."""
+        if not torch.jit.is_scripting() and self.half_precision:  # noqa: SIM102
+            with torch.autocast(local.device.type, torch.bfloat16):
+                each, whole = self.compute(local, overall)
+            return each.to(local.dtype), whole.to(local.dtype)
+        return self.compute(local, overall)
+
+    def compute(self, local: Tensor, overall: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError

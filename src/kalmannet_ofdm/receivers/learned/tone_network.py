@@ -1,0 +1,128 @@
+"""The tone network: finds interference, a wrong noise level and unreliable decisions."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import hardtanh
+
+from kalmannet_ofdm.phy.detector import Observation
+from kalmannet_ofdm.phy.equalisers import Symbols
+from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.priors.prior import Prior
+from kalmannet_ofdm.receivers.evidence import mean_power, misfit, symbol_doubt, trace
+from kalmannet_ofdm.receivers.learned.layers import Mixer, Network, log_feature, zero_linear
+from kalmannet_ofdm.receivers.loop import KalmanReceiver, View
+
+
+def tone_features(
+    seen: Observation,
+    view: View,
+    symbols: Symbols,
+    residual: Tensor,
+    bits_per_symbol: int,
+    turn: int,
+) -> tuple[Tensor, Tensor]:
+    """Power ratios [9, frame, block, tone] and facts of the frame [frame, 6]; none sees a phase."""
+    noise = view.noise + residual
+    total = noise + view.variance
+    error = misfit(seen.y, symbols.mean, view.channel)
+    doubt = symbol_doubt(symbols, view.channel, view.variance)
+    gain = mean_power(view.channel)
+    ratios = [error / noise, error / total, view.variance / noise, doubt / total, gain / total]
+    energy = trace(symbols.coherent)
+    plain = [
+        (error / total).clamp(max=6.0),
+        energy,
+        (energy + 1e-3).reciprocal().clamp(max=5.0) * 0.4,
+        1 - seen.data[:, 0, 0],
+    ]
+    logs = [0.5 * (1 + x).log() for x in ratios]
+    local = torch.stack([x.expand_as(error) for x in logs + plain])
+
+    level = log_feature(noise.mean(dim=[1, 2])).expand(seen.y.shape[0])
+    streams = float(symbols.energy.shape[2])
+    facts = [
+        float(turn == 0),
+        1.0 / (1 + turn),
+        bits_per_symbol / 2 - 2.0,
+        streams / seen.y.shape[2],
+        1.0 / seen.y.shape[3],
+    ]
+    return local, torch.stack([level + 1] + [torch.full_like(level, x) for x in facts], dim=-1)
+
+
+class ToneNetwork(Network):
+    """Gives each tone five log₂ factors: see `apply_factors`. Its weights fit any grid."""
+
+    def __init__(self, width: int = 12):
+        super().__init__()
+        self.embed = nn.Linear(9, width)
+        self.facts = nn.Linear(6, width)
+        self.widen = nn.Linear(width + 6, 2 * width)
+        self.along_tones = nn.Sequential(
+            Mixer(2 * width, 1), Mixer(2 * width, 2), nn.Linear(2 * width, width)
+        )
+        self.within_block = nn.Sequential(
+            nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width)
+        )
+        self.own = nn.Linear(width, width, bias=False)
+        self.head = zero_linear(width, 5)
+
+    def compute(self, local: Tensor, overall: Tensor) -> tuple[Tensor, Tensor]:
+        blocks, tones = local.shape[2], local.shape[3]
+        offset = (self.facts(overall) + self.embed.bias).T[:, :, None, None]
+        hidden = (_mix(self.embed.weight, local) + offset).relu_()
+        # Interference stays on its tones for a whole frame; a glitch hits a whole block.
+        columns = (hidden.sum(dim=2) / blocks).movedim(0, 2)
+        columns = torch.cat([columns, overall.unsqueeze(1).expand(-1, tones, -1)], dim=2)
+        by_tone = self.along_tones(self.widen(columns)).movedim(2, 0).contiguous()
+        by_block = self.within_block((hidden.sum(dim=3) / tones).movedim(0, 2)).movedim(2, 0)
+        hidden = (
+            (_mix(self.own.weight, hidden) + by_tone.unsqueeze(2))
+            .add_(by_block.unsqueeze(3))
+            .relu_()
+        )
+        return _mix(self.head.weight, hidden) + self.head.bias[:, None, None, None], overall
+
+
+def _mix(weight: Tensor, x: Tensor) -> Tensor:
+    """A linear layer on the first axis, which is much faster than a last axis this short."""
+    return torch.tensordot(weight, x, dims=1)
+
+
+def apply_factors(view: View, logs: Tensor) -> View:
+    """Scale the noise, v°, the symbol doubt, the evidence and the reported variance."""
+    noise, variance, doubt, weight, reported = hardtanh(logs, -10.0, 10.0).exp2().unbind(0)
+    return View(view.channel, view.variance * variance, view.noise * noise, doubt, weight, reported)
+
+
+class LearnedLoop(KalmanReceiver):
+    """The loop with a `ToneNetwork`, which a subclass provides as `networks.tone`.
+
+    In training mode the networks' inputs are detached, which steadies the gradient. In evaluation
+    mode gradients are exact.
+    """
+
+    if TYPE_CHECKING:
+        networks: Any
+
+    def __init__(self, grid: Grid, prior: Prior, use_tone_network: bool, **options: Any):
+        super().__init__(grid, prior, **options)
+        self.use_tone_network = use_tone_network
+
+    def network_input(self, x: Tensor) -> Tensor:
+        return x.detach() if self.training else x
+
+    def refine(self, seen: Observation, view: View, turn: int) -> View:
+        if not self.use_tone_network:
+            return view
+        channel, variance, noise = [
+            self.network_input(x) for x in [view.channel, view.variance, view.noise]
+        ]
+        shown = View(channel, variance, noise, None, None, None)
+        symbols = self.detect(seen, shown, None, False)
+        local, overall = tone_features(
+            seen, shown, symbols, self.estimator.prior.residual, self.detector.bit_shape[1], turn
+        )
+        return apply_factors(view, self.networks.tone(local, overall)[0])

@@ -1,0 +1,132 @@
+"""`unrolled`: `ep` with two small networks, shared over its iterations."""
+
+from typing import Annotated, Any
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from kalmannet_ofdm._settings import Settings
+from kalmannet_ofdm._tensors import from_pairs, identity, kron
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.phy.coding import Coding
+from kalmannet_ofdm.phy.detector import Observation
+from kalmannet_ofdm.phy.equalisers import Symbols
+from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.priors.prior import Prior
+from kalmannet_ofdm.receivers.adaptive import require_shared_dynamics
+from kalmannet_ofdm.receivers.estimator import Posterior
+from kalmannet_ofdm.receivers.evidence import Evidence, diagonal, per_link, times
+from kalmannet_ofdm.receivers.learned.prior_network import MAX_ORDER, FrameStatistics, PriorNetwork
+from kalmannet_ofdm.receivers.learned.tone_network import LearnedLoop, ToneNetwork
+from kalmannet_ofdm.receivers.loop import Assumptions
+
+
+class UnrolledOptions(Settings):
+    """The options of `UnrolledReceiver`.
+
+    Attributes:
+        iterations, schedule, coding: as in `LoopOptions`. They may change after training.
+        frame_order: the AR order of a frame's own dynamics, if that is above the prior's.
+        prior_steps: steps of the prior network in each iteration; 0 turns it off.
+        tone_network: False turns that network off.
+        tone_width, prior_width: the networks' hidden sizes.
+    """
+
+    iterations: int = 4
+    schedule: str = "cyclic"
+    coding: Coding | None = None
+    frame_order: Annotated[int, Field(ge=1, le=MAX_ORDER)] = 2
+    prior_steps: Annotated[int, Field(ge=0, le=16)] = 2
+    tone_network: bool = True
+    tone_width: Annotated[int, Field(ge=1, le=1024)] = 12
+    prior_width: Annotated[int, Field(ge=1, le=1024)] = 32
+
+
+class UnrolledReceiver(LearnedLoop):
+    """`ep` whose evidence and prior are corrected for each frame. Untrained, it equals `ep`.
+
+    The weights, in `networks`, do not depend on the grid.
+    """
+
+    def __init__(self, grid: Grid, prior: Prior, **options: Any):
+        chosen = UnrolledOptions(**options)
+        require_shared_dynamics(prior, "unrolled")
+        if prior.order > MAX_ORDER:
+            raise InputError(f"unrolled takes priors up to AR order {MAX_ORDER}, got {prior.order}")
+        if chosen.schedule not in ("cyclic", "tracking"):
+            raise InputError(
+                f"unrolled runs the cyclic or tracking schedule, got '{chosen.schedule}'"
+            )
+        super().__init__(
+            grid,
+            prior,
+            chosen.tone_network,
+            iterations=chosen.iterations,
+            schedule=chosen.schedule,
+            coding=chosen.coding,
+        )
+        self.prior_steps = chosen.prior_steps
+        self.statistics = FrameStatistics(grid, prior, max(chosen.frame_order, prior.order))
+        self.networks = _Networks(chosen.tone_width, chosen.prior_width)
+        self.to(prior.basis.device, prior.basis.dtype)
+
+    def adapt(
+        self,
+        seen: Observation,
+        assumed: Assumptions,
+        symbols: Symbols,
+        evidence: Evidence,
+        posterior: Posterior,
+        turn: int,
+    ) -> Assumptions:
+        if self.prior_steps == 0:
+            return assumed
+        base = from_pairs(self.estimator.prior.reflection)
+        channel = self.network_input(posterior.channel)
+        rotation = self.statistics.rotation(channel)
+        precision, information = self._evenly_weighted(evidence, channel)
+        information = self.statistics.by_mode(information, rotation)
+        log_gains = (
+            rotation.new_zeros([rotation.shape[0], self.statistics.num_atoms, 2])
+            if turn == 0
+            else assumed.memory[0]
+        )
+        correction = rotation
+        for _ in range(self.prior_steps):
+            local, overall = self.statistics.features(
+                precision, information, self.network_input(log_gains), base, turn
+            )
+            steps, correction = self.networks.prior(local, overall)
+            log_gains = (log_gains + 2 * steps).clamp(-14.0, 7.0)
+        links = identity(self.estimator.group, base)
+        level = kron(links, self.statistics.covariance(log_gains[..., 0]))
+        change = kron(links, self.statistics.covariance(log_gains[..., 1]))
+        model = self.estimator.shared_model(
+            self.statistics.reflection(base, correction, rotation), level, change
+        )
+        return Assumptions(model, assumed.noise, [log_gains])
+
+    def _evenly_weighted(self, evidence: Evidence, channel: Tensor) -> tuple[Tensor, Tensor]:
+        """The evidence as if every block and link had the mean precision d̄: z̄ = d̄·Ĥ + z − d·Ĥ.
+
+        Returns J̄ [frame, rank, rank] and η̄ [frame, block, link, rank].
+        """
+        d, z = self.network_input(evidence.precision), self.network_input(evidence.information)
+        mean = diagonal(d).mean(dim=[1, 2])
+        z = z - times(d, channel)
+        if self.estimator.prior.mean is not None:
+            channel = channel - from_pairs(self.estimator.prior.mean)
+        z = z + per_link(mean.unsqueeze(1)) * channel
+        return self.estimator.project_precision(mean), z.flatten(2, 3) @ from_pairs(
+            self.estimator.prior.basis
+        ).conj()
+
+
+class _Networks(torch.nn.Module):
+    """All of an unrolled receiver's weights."""
+
+    def __init__(self, tone_width: int, prior_width: int):
+        super().__init__()
+        self.tone = ToneNetwork(tone_width)
+        self.prior = PriorNetwork(prior_width)

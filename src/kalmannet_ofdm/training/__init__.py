@@ -1,0 +1,1 @@
+"""Training learned receivers with Lightning."""

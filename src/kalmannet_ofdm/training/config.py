@@ -1,0 +1,108 @@
+"""What a training config may say."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+
+from kalmannet_ofdm import _resources
+from kalmannet_ofdm._settings import Caseless, OneOrMore, Range, Settings, SnrList
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.io.config import find_config, merged, read_config
+from kalmannet_ofdm.io.files import PathLike
+from kalmannet_ofdm.io.layout import Layout
+from kalmannet_ofdm.scenario import FILE_KEYS, Scenario
+
+_FILE_KEYS = (
+    "init",
+    "frames",
+    "scenario",
+    "scenario.base",
+    *(f"scenario.{key}" for key in FILE_KEYS),
+)
+
+
+class Validation(Settings):
+    """Every `every` steps, the receiver and `baseline` run on the same `frames` at each SNR."""
+
+    every: PositiveInt = 500
+    frames: PositiveInt = 1000
+    snr_db: SnrList = (15.0, 25.0)
+    baseline: str = "ep"
+
+
+class Hardware(Settings):
+    """Passed to Lightning's Trainer. Mixed precision covers the networks and never the algebra."""
+
+    accelerator: Annotated[str, Caseless] = "auto"
+    devices: PositiveInt | Literal["auto"] = 1
+    num_nodes: PositiveInt = 1
+    precision: Annotated[Literal["32", "bf16-mixed"], Caseless] = "32"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _precision_as_text(cls, values: Any) -> Any:
+        is_number = isinstance(values, dict) and isinstance(values.get("precision"), int)
+        return {**values, "precision": str(values["precision"])} if is_number else values
+
+
+class TrainConfig(Settings):
+    """Attributes:
+    receiver, options: a learned receiver's name, and its options.
+    scenario: a preset, a file, or a mapping of changes with `base`.
+    variations: changes to the scenario, each making a further one. They take turns on
+        `variation_share` of the steps, and teach one set of weights other grids.
+    init: a checkpoint, or the name of a shipped receiver, to fine-tune.
+    frames: files of recorded frames, used in place of simulated ones.
+    layout: how those files depart from our conventions.
+    labels: what recorded frames teach from: their `bits`, or the receiver's own `decisions`.
+    batch_size: frames a step on each rank.
+    snr_db: the range that each simulated frame's SNR is drawn from.
+    learning_rate: the peak of Adam's one-cycle schedule.
+    """
+
+    receiver: Annotated[str, Caseless] = "unrolled"
+    options: dict[str, Any] = Field(default_factory=dict)
+    scenario: str | dict[str, Any] = "winner"
+    variations: tuple[dict[str, Any], ...] = ()
+    variation_share: Annotated[float, Field(ge=0, le=1)] = 0.25
+    init: str | None = None
+    frames: Annotated[tuple[Path, ...], OneOrMore] = ()
+    layout: Layout = Layout()
+    labels: Annotated[Literal["bits", "decisions"], Caseless] = "bits"
+    steps: PositiveInt = 3000
+    batch_size: PositiveInt = 24
+    snr_db: Range = (3.0, 30.0)
+    learning_rate: PositiveFloat = 4e-3
+    gradient_clip: PositiveFloat = 0.5
+    seed: NonNegativeInt = 0
+    validation: Validation = Validation()
+    trainer: Hardware = Hardware()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.frames and self.variations:
+            raise ValueError("recorded frames have one grid, so they cannot have variations")
+        if self.labels == "decisions" and not self.frames:
+            raise ValueError("labels: decisions is for recorded frames; list them under `frames`")
+        return self
+
+    @classmethod
+    def load(cls, source: PathLike, overrides: Mapping[str, Any] | None = None) -> "TrainConfig":
+        path = find_config(source, _resources.TRAINING, "training config")
+        values = read_config(path, _resources.TRAINING, "training config", _FILE_KEYS)
+        try:
+            return cls(**merged(values, overrides or {}))
+        except InputError as error:
+            raise InputError(f"training config {source}: {error}") from None
+
+    def scenarios(self) -> list[Scenario]:
+        """The main scenario, then its variations."""
+        main = {"base": self.scenario} if isinstance(self.scenario, str) else self.scenario
+        found = []
+        for changes in ({}, *self.variations):
+            values = dict(changes) if "base" in changes else merged(main, changes)
+            base = values.pop("base", None)
+            found.append(Scenario(**values) if base is None else Scenario.load(base, values))
+        return found

@@ -1,0 +1,110 @@
+"""Training batches, drawn on the model's device as a function of (seed, rank, step)."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from kalmannet_ofdm._random import Random
+from kalmannet_ofdm._tensors import from_pairs, to_pairs
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.io.frames import read_frames
+from kalmannet_ofdm.io.layout import Layout
+from kalmannet_ofdm.receivers.base import Receiver
+from kalmannet_ofdm.receivers.oracles import PerfectOracle
+from kalmannet_ofdm.receivers.scaling import find_levels
+from kalmannet_ofdm.scenario import Scenario
+
+_CERTAIN = 30.0
+
+
+class Batch(NamedTuple):
+    y: Tensor
+    noise_var: Tensor  # [frame]
+    pilots: Tensor | None
+    target_llr: Tensor  # what the receiver's LLRs should be, [frame, bit]
+    channel: Tensor | None  # the true channel, where it is known
+
+
+class SimulatedBatches(nn.Module):
+    """Fresh frames at random SNRs.
+
+    The target is the posterior given the true channel. Its cross-entropy has the same mean
+    gradient as that against the bits, with far less noise.
+    """
+
+    def __init__(self, scenario: Scenario, snr_db: tuple[float, float]):
+        super().__init__()
+        self.simulator = scenario.simulator("train")
+        self.oracle = PerfectOracle(scenario.grid)
+        self.snr_db = snr_db
+
+    def forward(self, size: int, random: Random) -> Batch:
+        frames = self.simulator(
+            size, random.uniform(size, low=self.snr_db[0], high=self.snr_db[1]), random
+        )
+        target = self.oracle(frames.y, frames.noise_var, truth=frames.truth).llr
+        return Batch(frames.y, frames.noise_var, None, target, frames.channel)
+
+
+class RecordedBatches(nn.Module):
+    """Frames from files, which need no channel truth. Every tenth frame is kept for validation.
+
+    With `use_decisions`, the labels are `receiver`'s soft decisions before training, and no bits
+    are needed. It then trains on the same frames with 2 to 8 dB more noise, so that it has
+    something to learn: to decide as it did on the cleaner signal.
+    """
+
+    y: Tensor
+    noise_var: Tensor
+    pilots: Tensor
+    target_llr: Tensor
+
+    def __init__(
+        self, files: Sequence[Path], layout: Layout, receiver: Receiver, use_decisions: bool
+    ):
+        super().__init__()
+        self.add_noise = use_decisions
+        parts = [_prepared(file, layout, receiver, use_decisions) for file in files]
+        for name, pieces in zip(("y", "noise_var", "pilots", "target_llr"), zip(*parts)):
+            self.register_buffer(name, torch.cat(pieces), persistent=False)
+        self.num_validation = len(self.y) // 10
+        if self.num_validation == 0:
+            raise InputError(f"training needs at least 10 recorded frames, got {len(self.y)}")
+
+    def forward(self, size: int, random: Random) -> Batch:
+        index = random.integers(len(self.y) - self.num_validation, size)
+        return self._batch(index + index // 9, random)
+
+    def validation(self, frames: int, size: int, random: Random) -> Iterator[Batch]:
+        index = 9 + 10 * torch.arange(min(frames, self.num_validation), device=random.device)
+        return (self._batch(part, random) for part in index.split(size))
+
+    def _batch(self, index: Tensor, random: Random) -> Batch:
+        y, noise_var = from_pairs(self.y[index]), self.noise_var[index]
+        if self.add_noise:
+            extra = noise_var * (10 ** random.uniform(len(index), low=0.2, high=0.8) - 1)
+            y = y + extra.sqrt()[:, None, None, None] * random.complex_normal(*y.shape)
+            noise_var = noise_var + extra
+        return Batch(y, noise_var, from_pairs(self.pilots[index]), self.target_llr[index], None)
+
+
+@torch.no_grad()
+def _prepared(
+    file: Path, layout: Layout, receiver: Receiver, use_decisions: bool
+) -> tuple[Tensor, ...]:
+    frames = read_frames(file, receiver.grid, layout)
+    gain, noise_var = find_levels(receiver, frames.y, frames.noise_var, frames.pilots)
+    y, noise_var = (frames.y / gain[:, None, None, None]).to(torch.complex64), noise_var.float()
+    pilots = receiver.grid.pilot_grid()[None] if frames.pilots is None else frames.pilots
+    pilots = pilots.to(torch.complex64).expand(len(y), -1, -1, -1)
+    if use_decisions:
+        batches = zip(y.split(128), noise_var.split(128), pilots.split(128))
+        target = torch.cat([receiver(*batch).llr for batch in batches])
+    elif frames.bits is None:
+        raise InputError(f"{file}: has no `bits`; to train without them, set labels: decisions")
+    else:
+        target = _CERTAIN * (2.0 * frames.bits - 1)
+    return to_pairs(y), noise_var, to_pairs(pilots), target

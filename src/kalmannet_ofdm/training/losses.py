@@ -1,0 +1,51 @@
+"""What training minimises."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from kalmannet_ofdm._tensors import abs2
+from kalmannet_ofdm.receivers.base import Reception
+from kalmannet_ofdm.training.data import Batch
+
+EARLY_STAGE_WEIGHT = 0.05
+CHANNEL_WEIGHT = 0.1
+CALIBRATION_WEIGHT = 0.05
+
+
+def receiver_loss(stages: list[Reception], batch: Batch, used: Tensor) -> Tensor:
+    """The mean over frames of the bit loss at every stage, mostly the last.
+
+    Where the true channel is known, its log error on the `used` tones is added, with a term that
+    calibrates `channel_var`.
+    """
+    target = batch.target_llr.sigmoid()
+    floor = binary_cross_entropy_with_logits(batch.target_llr, target, reduction="none").mean(dim=1)
+    total = torch.zeros_like(floor)
+    for index, stage in enumerate(reversed(stages)):
+        entropy = binary_cross_entropy_with_logits(stage.llr, target, reduction="none").mean(dim=1)
+        loss = bit_loss(entropy - floor, batch.noise_var)
+        if batch.channel is not None:
+            loss = loss + channel_loss(stage, batch.channel, batch.noise_var, used)
+        total = total + loss * (EARLY_STAGE_WEIGHT if index else 1.0)
+    return total.mean()
+
+
+def bit_loss(divergence: Tensor, noise_var: Tensor) -> Tensor:
+    """Each frame's KL divergence from the target, on a scale that suits its SNR.
+
+    Errors thin out by about a decade every 15 dB. The logarithm keeps one lost frame from
+    drowning out the rest of its batch.
+    """
+    typical = 0.1 * noise_var.clamp(min=1e-4) ** (2 / 3)
+    return (divergence.clamp(min=0) / typical).log1p()
+
+
+def channel_loss(stage: Reception, channel: Tensor, noise_var: Tensor, used: Tensor) -> Tensor:
+    noise = noise_var.clamp(min=1e-5)[:, None]
+    error = (abs2(stage.channel - channel).mean(dim=(1, 2)) * used).flatten(1) / noise
+    variance = stage.channel_var.mean(dim=(1, 2)).flatten(1) / noise + 1e-6
+    # Least where the variance is the mean error, and gentler on outliers than a squared loss.
+    root = variance.sqrt()
+    calibration = (error.detach() / root + root).mean(dim=1)
+    return CHANNEL_WEIGHT * (error.mean(dim=1) + 1e-3).log() + CALIBRATION_WEIGHT * calibration

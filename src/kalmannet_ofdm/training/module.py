@@ -1,0 +1,165 @@
+"""The Lightning module that trains a receiver."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from kalmannet_ofdm._random import Random
+from kalmannet_ofdm.checkpoint import Checkpoint, load_weights, weights_of
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.evaluation.metrics import ErrorRate
+from kalmannet_ofdm.evaluation.monte_carlo import run_point
+from kalmannet_ofdm.io.files import digest
+from kalmannet_ofdm.receivers.learned.layers import Network
+from kalmannet_ofdm.receivers.users import single_user
+from kalmannet_ofdm.registry import build_receiver, checkpoint_path, entry, load_receiver
+from kalmannet_ofdm.training.config import TrainConfig
+from kalmannet_ofdm.training.data import RecordedBatches, SimulatedBatches
+from kalmannet_ofdm.training.losses import receiver_loss
+from kalmannet_ofdm.training.optimisation import StepwiseModule
+
+
+def _log_ratio(ber: float, baseline: float) -> float:
+    return math.log((ber + 1e-6) / (baseline + 1e-6))
+
+
+class ReceiverModule(StepwiseModule):
+    """A learned receiver with its data, loss and validation, as a `TrainConfig` describes them."""
+
+    def __init__(self, config: TrainConfig):
+        super().__init__(config.steps, config.validation.every, config.learning_rate, config.seed)
+        self.config = config
+        scenarios = config.scenarios()
+        self.scenario = scenarios[0]
+        if config.variations and not entry(config.receiver).any_grid:
+            raise InputError(
+                f"{config.receiver} is tied to one grid, so it cannot train on variations"
+            )
+        self.start = (
+            None
+            if config.init is None
+            else Checkpoint.load(checkpoint_path(config.init, self.scenario))
+        )
+        if self.start is not None and self.start.receiver != config.receiver:
+            raise InputError(
+                f"init is a {self.start.receiver} checkpoint, and the receiver is {config.receiver}"
+            )
+        self.options = {**(self.start.options if self.start else {}), **config.options}
+        self.receivers = nn.ModuleList()
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(config.seed)
+            built = [
+                build_receiver(config.receiver, s, torch.float32, self.options) for s in scenarios
+            ]
+        self.receivers.extend(receiver for receiver, _ in built)
+        self.priors = [prior for _, prior in built]
+        self._prepare_weights()
+
+        if config.frames:
+            first: Any = self.receivers[0]
+            self.sources = nn.ModuleList(
+                [RecordedBatches(config.frames, config.layout, first, config.labels == "decisions")]
+            )
+        else:
+            self.sources = nn.ModuleList(SimulatedBatches(s, config.snr_db) for s in scenarios)
+            self.validation_frames = self.scenario.simulator("validation")
+        self.baseline = load_receiver(config.validation.baseline, self.scenario).requires_grad_(
+            False
+        )
+        self.recordings = [
+            digest(file)
+            for file in (*self.scenario.recordings.train, *self.scenario.recordings.validation)
+        ]
+        self._baseline_rows: dict[float, dict[str, Any]] = {}
+
+    def _prepare_weights(self) -> None:
+        first = single_user(self.receivers[0])
+        if not any(p.requires_grad for p in first.parameters()):
+            raise InputError(f"{self.config.receiver} has no weights to train")
+        if self.start is not None:
+            load_weights(first, self.start.weights, str(self.config.init))
+        for module in first.modules():
+            if isinstance(module, Network):
+                module.half_precision = self.config.trainer.precision == "bf16-mixed"
+        for other in self.receivers[1:]:
+            for name, weight in first.named_parameters():
+                if weight.requires_grad:
+                    owner, _, leaf = name.rpartition(".")
+                    setattr(single_user(other).get_submodule(owner), leaf, weight)
+
+    def _scenario_of(self, step: int) -> int:
+        share, others = self.config.variation_share, len(self.receivers) - 1
+        before = math.floor(step * share)
+        return 1 + before % others if others and math.floor((step + 1) * share) > before else 0
+
+    def loss(self, random: Random) -> Tensor:
+        index = self._scenario_of(self.global_step)
+        receiver: Any = self.receivers[index]
+        with torch.no_grad():
+            batch = self.sources[index](self.config.batch_size, random)
+        stages = receiver.trace(batch.y, batch.noise_var, batch.pilots)
+        return receiver_loss(stages, batch, receiver.detector.used)
+
+    def score(self) -> dict[str, float]:
+        """Error rates beside the baseline's; the score is their mean log ratio."""
+        if self.config.frames:
+            return self._score_recorded()
+        settings, figures, score = self.config.validation, {}, 0.0
+        for snr in settings.snr_db:
+            run = partial(
+                run_point,
+                simulator=self.validation_frames,
+                snr_db=snr,
+                frames=settings.frames,
+                seed=self.seed,
+                split="validation",
+            )
+            if snr not in self._baseline_rows:
+                self._baseline_rows[snr] = run({settings.baseline: self.baseline})[0]
+            ours, theirs = (
+                run({self.config.receiver: self.receivers[0]})[0],
+                self._baseline_rows[snr],
+            )
+            for row, label in ((ours, "val"), (theirs, "baseline")):
+                figures[f"{label}/ber_{snr:g}dB"] = row["ber"]
+                figures[f"{label}/nmse_db_{snr:g}dB"] = row["nmse_db"]
+            score += _log_ratio(ours["ber"], theirs["ber"]) / len(settings.snr_db)
+        return {**figures, "val/score": score}
+
+    def _score_recorded(self) -> dict[str, float]:
+        """Against the labels of the frames that training never draws."""
+        source: Any = self.sources[0]
+        ours, theirs = ErrorRate().to(self.device), ErrorRate().to(self.device)
+        random = Random(self.seed, split="validation", device=self.device)
+        for batch in source.validation(self.config.validation.frames, 64, random):
+            for rate, receiver in ((ours, self.receivers[0]), (theirs, self.baseline)):
+                llr = receiver(batch.y, batch.noise_var, batch.pilots).llr
+                rate.update((llr > 0) != (batch.target_llr > 0))
+        ber, baseline = float(ours.compute()), float(theirs.compute())
+        return {"val/ber": ber, "baseline/ber": baseline, "val/score": _log_ratio(ber, baseline)}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        earlier = self.start.training if self.start else {}
+        training = {
+            "scenario": self.scenario.name,
+            "steps": self.global_step,
+            "frames": self.global_step * self.config.batch_size * self.trainer.world_size,
+            "cpu_seconds": round(self.cpu_seconds()),
+            "recordings": sorted({*earlier.get("recordings", ()), *self.recordings}),
+            "fine_tuned_from": earlier or None,
+        }
+        weights = weights_of(self.receivers[0])
+        checkpoint.update(
+            Checkpoint(
+                self.config.receiver,
+                self.options,
+                self.scenario.grid,
+                self.priors[0],
+                weights,
+                training,
+            ).stored()
+        )

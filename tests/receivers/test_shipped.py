@@ -1,0 +1,39 @@
+"""The shipped checkpoints. eval/learned.py measures them properly; these catch a broken one."""
+
+import pytest
+import torch
+
+import kalmannet_ofdm as kn
+from kalmannet_ofdm import _resources
+
+
+@pytest.mark.parametrize("name", _resources.names(_resources.CHECKPOINTS, ".pt"))
+def test_a_checkpoint_is_small_and_describes_itself(name):
+    path = _resources.CHECKPOINTS / f"{name}.pt"
+    stored = torch.load(path, weights_only=True)["kalmannet_ofdm"]
+    assert stored["format"] == 1 and path.stat().st_size < 500_000
+    assert sum(weight.numel() for weight in stored["weights"].values()) < 100_000
+
+
+@pytest.mark.parametrize(("scenario", "share"), [("winner", 0.55), ("winner-impaired", 0.7)])
+def test_unrolled_closes_most_of_the_gap_and_knows_its_error(scenario, share):
+    unrolled = kn.benchmark(scenario, ["unrolled", "ep", "perfect"], 15, 600)["rows"][0]
+    assert unrolled["gap_closed"] > share
+    assert abs(unrolled["nmse_predicted_db"] - unrolled["nmse_db"]) < 1.5
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"grid": {"num_tones": 128, "num_ofdm_symbols": 14, "modulation": "64qam", "pilots": {1: 16, 12: 16}}},
+        {"channel": {"model": "jakes", "num_taps": 4, "doppler": 0.015}, "prior.reflection": None},
+    ],
+)
+def test_the_winner_weights_serve_other_grids_and_channels(changes):
+    unrolled, ep = kn.benchmark(kn.Scenario.load("winner", changes), ["unrolled", "ep"], 18, 150)["rows"]
+    assert unrolled["ber"] < 1.01 * ep["ber"]
+
+
+def test_the_iteration_count_can_change_after_training():
+    rows = kn.benchmark("winner", [f"unrolled:iterations={n}" for n in (1, 3, 8)], 15, 150)["rows"]
+    assert rows[0]["ber"] > rows[1]["ber"] > 0.99 * rows[2]["ber"]
