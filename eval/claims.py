@@ -24,7 +24,10 @@ def sweep(scenario, code_rate, snrs, curves, frames=FRAMES):
     for label, curve in curves.items():
         name, changes = (curve, {}) if isinstance(curve, str) else curve
         coding = {"coding.rate": code_rate} if code_rate else {}
-        rows += [{**row, "receiver": label} for row in measure(scenario, [name], snrs, frames, {**coding, **changes})]
+        rows += [
+            {**row, "receiver": label}
+            for row in measure(scenario, [name], snrs, frames, {**coding, **changes})
+        ]
     return rows
 
 
@@ -33,7 +36,14 @@ def show(name, title, rows, keys=("ber", "bler")):
     for axes, key in zip(panels, keys):
         plot_curves(axes, rows, key, title)
     publish_figure(figure, name)
-    print(name, *(f"\n {r['receiver']:40} {r['snr_db']:4} " + " ".join(f"{r[k] or 0:.3g}" for k in keys) for r in rows), flush=True)
+    print(
+        name,
+        *(
+            f"\n {r['receiver']:40} {r['snr_db']:4} " + " ".join(f"{r[k] or 0:.3g}" for k in keys)
+            for r in rows
+        ),
+        flush=True,
+    )
 
 
 def pilots(*counts):
@@ -52,17 +62,28 @@ def against_em_mmse():
 
 
 def iterations():
-    show("claim-2", "Iterations", slow({f"{n} iterations": f"em-forward:iterations={n}" for n in (0, 1, 2, 4)}))
+    show(
+        "claim-2",
+        "Iterations",
+        slow({f"{n} iterations": f"em-forward:iterations={n}" for n in (0, 1, 2, 4)}),
+    )
 
 
 def wrong_priors():
-    curves = {"true prior": "em-forward", "α = 0": "em-forward:assume={alpha: 0}", "flat profile": "em-forward:assume={decay: 0}"}
+    curves = {
+        "true prior": "em-forward",
+        "α = 0": "em-forward:assume={alpha: 0}",
+        "flat profile": "em-forward:assume={decay: 0}",
+    }
     show("claim-3", "Wrong priors", slow(curves))
 
 
 def fading_speed():
     curves = {
-        f"{count} pilots, α = {alpha}": ("em-forward", {**pilots(16, *[count] * 5), "channel.alpha": alpha})
+        f"{count} pilots, α = {alpha}": (
+            "em-forward",
+            {**pilots(16, *[count] * 5), "channel.alpha": alpha},
+        )
         for count, alphas in ((6, (0.985, 0.8, 0.3)), (10, (0.985, 0.8, 0.7, 0.3)))
         for alpha in alphas
     }
@@ -89,11 +110,21 @@ def transmit_correlation():
 
 def schedules():
     names = {"cyclic": "em", "forward-only": "em-forward", "helix": "em-helix"}
-    show("claim-7", "Schedules", fast({label: f"{name}:iterations=2" for label, name in names.items()}))
+    show(
+        "claim-7",
+        "Schedules",
+        fast({label: f"{name}:iterations=2" for label, name in names.items()}),
+    )
 
 
 def decoding_in_the_loop():
-    curves = {"em": "em", "em, turbo": "em:turbo=true", "ep": "ep", "ep, turbo": "ep:turbo=true", "perfect": "perfect"}
+    curves = {
+        "em": "em",
+        "em, turbo": "em:turbo=true",
+        "ep": "ep",
+        "ep, turbo": "ep:turbo=true",
+        "perfect": "perfect",
+    }
     show("claim-8", "Decoding in the loop", sweep("multi-access", "1/2", (12, 16, 20, 26), curves))
 
 
@@ -101,33 +132,74 @@ def turbo_gain():
     curves = {"ep": "ep", "ep, turbo": "ep:turbo=true", "perfect": "perfect"}
     rows = sweep("alamouti-fast", "1/2", (7, 8, 9, 10, 11), curves, 512)
     show("turbo", "alamouti-fast, rate 1/2", rows)
-    body = [[label, db(snr_at([row for row in rows if row["receiver"] == label], 0.1, "bler"), 2)] for label in curves]
-    publish("classical-results", "turbo", table(["receiver", "SNR for 10 % block errors (dB)"], body))
+    body = [
+        [label, db(snr_at([row for row in rows if row["receiver"] == label], 0.1, "bler"), 2)]
+        for label in curves
+    ]
+    publish(
+        "classical-results", "turbo", table(["receiver", "SNR for 10 % block errors (dB)"], body)
+    )
 
 
 def multi_access():
     snrs, staggered = (10, 20, 30), {"grid.pilots": [[0, 4, 8, 12], [2, 6, 10, 14]]}
     groups = {
-        "Equal rank 5": {name: f"{name}:rank=5" for name in ("em-ls", "em", "em-forward", "em-helix")},
-        "Rank 7": {name: name for name in ("em", "em-forward", "em-helix", "em:iterations=30", "ep")},
-        "Rank 7, staggered pilots": {name: (name, staggered) for name in ("em", "em-forward", "em-helix", "ep")},
-        "Rank": {name: name for name in ("em:rank=5", "em", "em:rank=15", "ep:rank=4", "ep:rank=5", "ep")},
+        "Equal rank 5": {
+            name: f"{name}:rank=5" for name in ("em-ls", "em", "em-forward", "em-helix")
+        },
+        "Rank 7": {
+            name: name for name in ("em", "em-forward", "em-helix", "em:iterations=30", "ep")
+        },
+        "Rank 7, staggered pilots": {
+            name: (name, staggered) for name in ("em", "em-forward", "em-helix", "ep")
+        },
+        "Rank": {
+            name: name for name in ("em:rank=5", "em", "em:rank=15", "ep:rank=4", "ep:rank=5", "ep")
+        },
     }
     figure, panels = new_figure(2, 2, (5.2, 3.5))
     body = []
     for axes, (title, curves) in zip(panels, groups.items()):
         rows = sweep("multi-access", None, snrs, curves, 512)
         plot_curves(axes, rows, "ber", title)
-        body += [[title, f"`{name}`", *(rate(find(rows, name, snr)["ber"]) for snr in snrs)] for name in curves if title != "Rank" or "rank" in name]
+        body += [
+            [title, f"`{name}`", *(rate(find(rows, name, snr)["ber"]) for snr in snrs)]
+            for name in curves
+            if title != "Rank" or "rank" in name
+        ]
     publish_figure(figure, "claim-multi-access")
-    publish("claims", "multi-access", table(["BER", "receiver", *(f"{snr} dB" for snr in snrs)], body))
+    publish(
+        "claims", "multi-access", table(["BER", "receiver", *(f"{snr} dB" for snr in snrs)], body)
+    )
 
 
 def one_pilot_symbol():
-    curves = {"published AR(1)": f"factor-graph:{AR1}", "loaded AR(2)": "factor-graph", "perfect": "perfect"}
-    rows = sweep("ofdma-mimo", None, (5, 10, 15, 20, 25), {label: (name, ONE_USER) for label, name in curves.items()}, 32)
+    curves = {
+        "published AR(1)": f"factor-graph:{AR1}",
+        "loaded AR(2)": "factor-graph",
+        "perfect": "perfect",
+    }
+    rows = sweep(
+        "ofdma-mimo",
+        None,
+        (5, 10, 15, 20, 25),
+        {label: (name, ONE_USER) for label, name in curves.items()},
+        32,
+    )
     show("claim-one-pilot", "One pilot symbol in 256", rows, ("ber", "nmse_db"))
 
 
 if __name__ == "__main__":
-    run_sections(against_em_mmse, iterations, wrong_priors, fading_speed, smoothing_and_soft_symbols, transmit_correlation, schedules, decoding_in_the_loop, turbo_gain, multi_access, one_pilot_symbol)
+    run_sections(
+        against_em_mmse,
+        iterations,
+        wrong_priors,
+        fading_speed,
+        smoothing_and_soft_symbols,
+        transmit_correlation,
+        schedules,
+        decoding_in_the_loop,
+        turbo_gain,
+        multi_access,
+        one_pilot_symbol,
+    )

@@ -32,7 +32,11 @@ def measure(scenario, receivers, snr_db, frames, changes=None):
         modules = {label: kn.load_receiver(name, chosen) for label, name in names.items()}
         return kn.benchmark(chosen, modules, snr, frames)["rows"]
 
-    return [row for snr in snr_db for row in cached((scenario, names, snr, frames, changes), lambda snr=snr: point(snr))]
+    return [
+        row
+        for snr in snr_db
+        for row in cached((scenario, names, snr, frames, changes), lambda snr=snr: point(snr))
+    ]
 
 
 def find(rows, receiver, snr_db):

@@ -17,14 +17,22 @@ class Case(NamedTuple):
 
 def _single_user(rows):
     names = ["kalman", "em:iterations=1", "em", "ep", "genie", "perfect"]
-    return [(name, snr, ber, nmse, 0.05 if ber >= 1e-3 else 0.15, 0.2) for snr, row in rows.items() for name, (ber, nmse) in zip(names, row)]
+    return [
+        (name, snr, ber, nmse, 0.05 if ber >= 1e-3 else 0.15, 0.2)
+        for snr, row in rows.items()
+        for name, (ber, nmse) in zip(names, row)
+    ]
 
 
 def _multi_access(rows):
     def tolerances(name, snr):
         return (0.12, 1.2) if snr == 30 and name in ("ep", "perfect") else (0.06, 0.4)
 
-    return [(name, snr, *cell, *tolerances(name, snr)) for name, row in rows.items() for snr, cell in zip((10, 20, 30), row)]
+    return [
+        (name, snr, *cell, *tolerances(name, snr))
+        for name, row in rows.items()
+        for snr, cell in zip((10, 20, 30), row)
+    ]
 
 
 def _multiplexing(rows):
@@ -32,7 +40,16 @@ def _multiplexing(rows):
     for name, row in rows.items():
         for snr, (ber, nmse) in zip((10, 15, 20), row):
             loses_frames = "order=1" in name and snr == 15
-            cells.append((name, snr, ber, nmse, 0.25 if loses_frames or snr == 20 else 0.1, 1.5 if loses_frames else 0.5))
+            cells.append(
+                (
+                    name,
+                    snr,
+                    ber,
+                    nmse,
+                    0.25 if loses_frames or snr == 20 else 0.1,
+                    1.5 if loses_frames else 0.5,
+                )
+            )
     return cells
 
 

@@ -15,7 +15,9 @@ def check(title):
     text = {}
     for cell in case.cells:
         row = find(rows, *cell[:2])
-        text[cell[:2]] = rate(row["ber"]) + ("" if cell[3] is None else f" / {db(row[case.nmse_key])}")
+        text[cell[:2]] = rate(row["ber"]) + (
+            "" if cell[3] is None else f" / {db(row[case.nmse_key])}"
+        )
         if misses(cell, row, case.nmse_key):
             text[cell[:2]] += f" **(reference {cell[2]} / {db(cell[3])})**"
     body = [[f"`{name}`", *(text[name, snr] for snr in snrs)] for name in names]
@@ -23,7 +25,11 @@ def check(title):
 
 
 def single_user():
-    publish("classical-results", "single-user", "\n\n".join(map(check, ["siso", "alamouti-slow", "alamouti-fast"])))
+    publish(
+        "classical-results",
+        "single-user",
+        "\n\n".join(map(check, ["siso", "alamouti-slow", "alamouti-fast"])),
+    )
 
 
 def multi_user():
@@ -48,9 +54,22 @@ def lost_share(name, snr_db, changes=None, frames=128):
 
 
 def lost_frames():
-    accepted = {f"factor-graph:{AR1}": ["≥ 95", "≥ 80", "1 to 20"], "factor-graph": ["≤ 7", "≤ 1", "≤ 1"]}
-    body = [[f"`{name}`", *(f"{lost_share(name, snr):.0%} ({bound})" for snr, bound in zip((10, 15, 20), bounds))] for name, bounds in accepted.items()]
-    publish("classical-results", "lost-frames", table(["frames lost of 128 (accepted %)", "10 dB", "15 dB", "20 dB"], body))
+    accepted = {
+        f"factor-graph:{AR1}": ["≥ 95", "≥ 80", "1 to 20"],
+        "factor-graph": ["≤ 7", "≤ 1", "≤ 1"],
+    }
+    body = [
+        [
+            f"`{name}`",
+            *(f"{lost_share(name, snr):.0%} ({bound})" for snr, bound in zip((10, 15, 20), bounds)),
+        ]
+        for name, bounds in accepted.items()
+    ]
+    publish(
+        "classical-results",
+        "lost-frames",
+        table(["frames lost of 128 (accepted %)", "10 dB", "15 dB", "20 dB"], body),
+    )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,16 @@ import kalmannet_ofdm as kn
 
 def test_simulate_then_receive_equals_the_python_interface(cli, tmp_path):
     cli("simulate", "winner", "--snr", 15, "--frames", 12, "--seed", 3, "--out", "frames.npz")
-    printed = cli("receive", "frames.npz", "--scenario", "WINNER", "--receiver", "Unrolled", "--out", "result.npz")
+    printed = cli(
+        "receive",
+        "frames.npz",
+        "--scenario",
+        "WINNER",
+        "--receiver",
+        "Unrolled",
+        "--out",
+        "result.npz",
+    )
     scenario = kn.Scenario.load("winner")
     frames = scenario.simulate(12, 15, seed=3)
     wanted = kn.load_receiver("unrolled", scenario)(frames.y, frames.noise_var)
@@ -26,7 +35,18 @@ def test_simulate_then_receive_equals_the_python_interface(cli, tmp_path):
 def test_benchmark_writes_its_files_and_keeps_text_as_text(cli, tmp_path):
     name = "=1+1 <script>$x^$[b]"
     (tmp_path / "mine.yaml").write_text(f"base: siso\nname: '{name}'\ncoding: {{rate: 0.5}}\n")
-    printed = cli("benchmark", "mine.yaml", "--receivers", "em,ep:iterations=1,perfect", "--snr", "-5,10:10:30", "--frames", 13, "--out", "out")
+    printed = cli(
+        "benchmark",
+        "mine.yaml",
+        "--receivers",
+        "em,ep:iterations=1,perfect",
+        "--snr",
+        "-5,10:10:30",
+        "--frames",
+        13,
+        "--out",
+        "out",
+    )
     results = json.loads((tmp_path / "out/results.json").read_text())
     assert results["format"] == 1 and len(results["rows"]) == 12
     assert {row["frames"] for row in results["rows"]} == {13}
@@ -40,20 +60,53 @@ def test_benchmark_writes_its_files_and_keeps_text_as_text(cli, tmp_path):
 
 
 def test_without_frames_a_point_ends_at_its_error_count(cli, tmp_path):
-    cli("benchmark", "siso", "--receivers", "ls", "--snr", "0,60", "--errors", 30, "--max-frames", 90, "--batch-size", 20, "--set", "channel.num_taps=1")
-    assert [row["frames"] for row in json.loads((tmp_path / "results/results.json").read_text())["rows"]] == [40, 90]
+    cli(
+        "benchmark",
+        "siso",
+        "--receivers",
+        "ls",
+        "--snr",
+        "0,60",
+        "--errors",
+        30,
+        "--max-frames",
+        90,
+        "--batch-size",
+        20,
+        "--set",
+        "channel.num_taps=1",
+    )
+    assert [
+        row["frames"] for row in json.loads((tmp_path / "results/results.json").read_text())["rows"]
+    ] == [40, 90]
 
 
 def test_unrolled_beats_em_on_recordings_that_it_never_saw(cli, tmp_path, data):
     files = [data("csi_robot") / f"{name}.npz" for name in ("nlos_a_L4_tx2", "nlos_b_L3_tx4")]
-    cli("benchmark", "measured", "--channels", *files, "--receivers", "em,unrolled", "--snr", 20, "--frames", 400)
+    cli(
+        "benchmark",
+        "measured",
+        "--channels",
+        *files,
+        "--receivers",
+        "em,unrolled",
+        "--snr",
+        20,
+        "--frames",
+        400,
+    )
     em, unrolled = json.loads((tmp_path / "results/results.json").read_text())["rows"]
     assert unrolled["ber"] < 0.95 * em["ber"]
 
 
 def test_a_recording_that_training_saw_is_pointed_out(cli, data):
     with pytest.warns(match="trained or validated on los_a_L1_tx2"):
-        kn.cli.benchmark._warn_of_seen_recordings(kn.Scenario.load("measured", {"recordings.test": [data("csi_robot") / "los_a_L1_tx2.npz"]}), ["unrolled"])
+        kn.cli.benchmark._warn_of_seen_recordings(
+            kn.Scenario.load(
+                "measured", {"recordings.test": [data("csi_robot") / "los_a_L1_tx2.npz"]}
+            ),
+            ["unrolled"],
+        )
 
 
 def test_list_names_everything(cli):

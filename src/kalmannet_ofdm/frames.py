@@ -8,9 +8,12 @@ from torch import Tensor
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm.channels.impairments import Impairments
 from kalmannet_ofdm.channels.tapped import TappedChannel
+from kalmannet_ofdm.channels.varying import DoublySelective
+from kalmannet_ofdm.channels.winner import Winner
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.phy.coding import Codec, Coding
 from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.phy.ici import Varying
 from kalmannet_ofdm.phy.ofdm import through_taps
 from kalmannet_ofdm.phy.transmitter import Transmitter
 from kalmannet_ofdm.receivers.oracles import Truth
@@ -27,16 +30,23 @@ class Frames(NamedTuple):
     bits: Tensor  # uint8 [frame, bit], as they were modulated
     message: Tensor | None  # uint8 [frame, bit] before the encoder, on a coded link
     true_noise_var: Tensor  # noise plus interference, [frame, tone or 1]
+    taps: Varying | None = None  # the channel sample by sample, where it varies within a symbol
 
     @property
     def truth(self) -> Truth:
         """What an oracle takes as `truth`."""
-        return Truth(self.channel, self.bits, self.true_noise_var)
+        return Truth(self.channel, self.bits, self.true_noise_var, self.taps)
 
 
 class ChannelModel(Protocol):
     def sample(self, grid: Grid, num_frames: int, random: Random) -> Tensor:
         """complex64 [frame, rx, tx, symbol, tone]."""
+
+
+def varies_within_symbol(channel: object) -> bool:
+    return isinstance(channel, DoublySelective) or (
+        isinstance(channel, Winner) and channel.within_symbol
+    )
 
 
 class Simulator(torch.nn.Module):
@@ -85,7 +95,13 @@ class Simulator(torch.nn.Module):
             else self.codec.encode(message)
         )
         sent = self.transmitter(bits)
-        if len(self.owner) == 1:
+        taps = None
+        if isinstance(self.channel, DoublySelective | Winner) and varies_within_symbol(
+            self.channel
+        ):
+            taps = self.channel.varying(grid, num_frames, random)
+            channel, y = taps.mean_response(), taps.act_on(sent)
+        elif len(self.owner) == 1:
             channel, y = self._propagate(sent, random)
         else:
             users = [self._propagate(sent * tones, random) for tones in self.owner]
@@ -102,7 +118,7 @@ class Simulator(torch.nn.Module):
             true_factor, reported_factor = self.impairments.noise_factors(grid, num_frames, random)
             true, reported = true * true_factor, reported * reported_factor
         y = y + true.sqrt()[:, None, None] * random.complex_normal(*y.shape)
-        return Frames(y, reported.contiguous(), channel, bits, message, true)
+        return Frames(y, reported.contiguous(), channel, bits, message, true, taps)
 
     def _propagate(self, sent: Tensor, random: Random) -> tuple[Tensor, Tensor]:
         """One user's true channel and noiseless received grid."""

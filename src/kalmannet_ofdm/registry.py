@@ -19,12 +19,13 @@ from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.adaptive import AdaptiveReceiver
 from kalmannet_ofdm.receivers.base import Receiver
 from kalmannet_ofdm.receivers.blockwise import EmLeastSquaresReceiver, EmMmseReceiver
+from kalmannet_ofdm.receivers.imm import ImmReceiver
 from kalmannet_ofdm.receivers.learned.cnn import CnnReceiver
 from kalmannet_ofdm.receivers.learned.kalmannet import KalmanNetReceiver
 from kalmannet_ofdm.receivers.learned.unrolled import UnrolledReceiver
 from kalmannet_ofdm.receivers.linear import LeastSquaresReceiver, WienerReceiver
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
-from kalmannet_ofdm.receivers.oracles import GenieOracle, PerfectOracle
+from kalmannet_ofdm.receivers.oracles import GenieOracle, ImmGenieOracle, PerfectOracle
 from kalmannet_ofdm.receivers.users import for_users
 from kalmannet_ofdm.scenario import PriorSettings, Scenario
 
@@ -43,6 +44,10 @@ def _lmmse(grid: Grid, prior: Prior) -> Receiver:
     if prior.time_correlation is None:
         return KalmanReceiver(grid, prior, rule="em", iterations=0)
     return WienerReceiver(grid, prior)
+
+
+def _genie(grid: Grid, prior: Prior, modes: Any = None) -> Receiver:
+    return GenieOracle(grid, prior) if modes is None else ImmGenieOracle(grid, prior, modes=modes)
 
 
 def _loop(**options: Any) -> Builder:
@@ -68,6 +73,9 @@ RECEIVERS: dict[str, Entry] = {
     "factor-graph": Entry(
         _loop(rule="em", schedule="tracking", iterations=5), "decision-directed tracking, then EM"
     ),
+    "imm": Entry(
+        ImmReceiver, "tracks fading within a symbol, with several models at once", any_grid=True
+    ),
     "unrolled": Entry(
         UnrolledReceiver, "ep corrected by two small networks", shipped=True, any_grid=True
     ),
@@ -77,7 +85,7 @@ RECEIVERS: dict[str, Entry] = {
         "a convolutional network, with no channel model",
         shipped=True,
     ),
-    "genie": Entry(GenieOracle, "oracle: knows every other symbol"),
+    "genie": Entry(_genie, "oracle: knows every other symbol"),
     "perfect": Entry(
         lambda grid, prior: PerfectOracle(grid, prior.basis.dtype), "oracle: knows the channel"
     ),

@@ -12,11 +12,11 @@ from torch import Tensor
 from kalmannet_ofdm import _resources
 from kalmannet_ofdm._random import Random, Split
 from kalmannet_ofdm._settings import Caseless, OneOrMore, Settings, SnrList
-from kalmannet_ofdm.channels import GaussMarkov, Impairments, Jakes, Winner
+from kalmannet_ofdm.channels import DoublySelective, GaussMarkov, Impairments, Jakes, Winner
 from kalmannet_ofdm.channels.recordings import Replay
 from kalmannet_ofdm.channels.tapped import TappedChannel
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.frames import ChannelModel, Frames, Simulator
+from kalmannet_ofdm.frames import ChannelModel, Frames, Simulator, varies_within_symbol
 from kalmannet_ofdm.io.channels import read_recording
 from kalmannet_ofdm.io.config import find_config, merged, read_config
 from kalmannet_ofdm.io.files import PathLike, existing_file
@@ -28,7 +28,7 @@ from kalmannet_ofdm.priors import Prior, fit_prior, yule_walker
 FILE_KEYS = ("prior.file", "recordings.train", "recordings.validation", "recordings.test")
 _FIT_FRAMES = 8192
 Files = Annotated[tuple[Path, ...], OneOrMore]
-Channel = Annotated[GaussMarkov | Jakes | Winner, Field(discriminator="model")]
+Channel = Annotated[GaussMarkov | Jakes | DoublySelective | Winner, Field(discriminator="model")]
 
 
 class Recordings(Settings):
@@ -110,6 +110,12 @@ class Scenario(Settings):
     def _check(self) -> Self:
         if self.channel is not None:
             self.channel.check(self.grid)
+        if varies_within_symbol(self.channel) and (
+            self.impairments or self.grid.users or self.grid.subcarriers
+        ):
+            raise ValueError(
+                "a channel that varies within a symbol takes no impairments, users or subcarriers"
+            )
         sample_spaced = isinstance(self.channel, TappedChannel) and self.channel.delays_s is None
         replayed = self.recordings != Recordings()
         if self.time_domain and (
@@ -221,7 +227,7 @@ def _tap_prior(grid: Grid, channel: TappedChannel) -> Prior:
     alpha = torch.tensor(
         channel.alpha if isinstance(channel, GaussMarkov) else [1.0], dtype=torch.float64
     )
-    if isinstance(channel, Jakes):
+    if isinstance(channel, Jakes | DoublySelective):
         parts["time_correlation"] = channel.time_correlation(grid)
     return Prior.from_taps(grid, channel.delays(grid), channel.powers(), alpha[:, None], **parts)
 

@@ -13,7 +13,13 @@ from kalmannet_ofdm.channels.recordings import Recording, Replay
 
 def test_gauss_markov_taps_have_their_power_dynamics_and_correlation():
     grid = kn.Grid(space_time_code="alamouti", num_rx=2, num_ofdm_symbols=4)
-    model = GaussMarkov(num_taps=2, decay=1, alpha=[0.9, 0.2], tx_correlation=[0.8, 0.1], rx_correlation=[[1, 0.5j], [-0.5j, 1]])
+    model = GaussMarkov(
+        num_taps=2,
+        decay=1,
+        alpha=[0.9, 0.2],
+        tx_correlation=[0.8, 0.1],
+        rx_correlation=[[1, 0.5j], [-0.5j, 1]],
+    )
     taps = model.taps(grid, 40_000, Random(0)) / model.powers().sqrt().float()[:, None]
 
     def correlation(a, b):
@@ -21,7 +27,12 @@ def test_gauss_markov_taps_have_their_power_dynamics_and_correlation():
 
     first = taps[:, 0, 0, :, 0]
     assert torch.equal(taps[..., 0], taps[..., 1])
-    for other, wanted in ((first, [1, 1]), (taps[:, 0, 0, :, 2], [0.9, 0.2]), (taps[:, 0, 1, :, 0], [0.8, 0.1]), (taps[:, 1, 0, :, 0], [0.5j, 0.5j])):
+    for other, wanted in (
+        (first, [1, 1]),
+        (taps[:, 0, 0, :, 2], [0.9, 0.2]),
+        (taps[:, 0, 1, :, 0], [0.8, 0.1]),
+        (taps[:, 1, 0, :, 0], [0.5j, 0.5j]),
+    ):
         assert (correlation(first, other) - torch.tensor(wanted)).abs().max() < 0.02
 
 
@@ -32,12 +43,18 @@ def test_jakes_taps_have_bessel_correlation():
 
 
 def test_impairments_have_their_stated_ranges():
-    scenario = kn.Scenario.load("winner-impaired", {"channel": {"model": "gauss-markov", "num_taps": 1, "alpha": 1}})
+    scenario = kn.Scenario.load(
+        "winner-impaired", {"channel": {"model": "gauss-markov", "num_taps": 1, "alpha": 1}}
+    )
     frames = scenario.simulate(3000, 10)
     h = frames.channel[:, 0, 0]
     delay = -(h[:, 0, 1] / h[:, 0, 0]).angle() / (2 * math.pi * 39062.5)
     offset = (h[:, 1, 0] / h[:, 0, 0]).angle() / (2 * math.pi * 39062.5 * 28.8e-6)
-    for values, bound in ((delay, 0.4e-6), (offset, 0.02), (10 * (10 * frames.noise_var).log10(), 3)):
+    for values, bound in (
+        (delay, 0.4e-6),
+        (offset, 0.02),
+        (10 * (10 * frames.noise_var).log10(), 3),
+    ):
         assert float(values.abs().max()) == pytest.approx(bound, rel=0.01)
         assert float(values.std()) == pytest.approx(bound / 3**0.5, rel=0.05)
     excess = 10 * frames.true_noise_var - 1
@@ -45,20 +62,32 @@ def test_impairments_have_their_stated_ranges():
     assert float(hit.any(dim=1).float().mean()) == pytest.approx(0.5, abs=0.03)
     assert hit.sum(dim=1).max() == 7 and 9.99 < excess[hit].min() < excess.max() < 100.01
     noise = frames.y - frames.channel[:, :, 0] * kn.phy.Transmitter(scenario.grid)(frames.bits)
-    assert float((noise.abs().square() / frames.true_noise_var[:, None, None]).mean()) == pytest.approx(1, abs=0.01)
+    assert float(
+        (noise.abs().square() / frames.true_noise_var[:, None, None]).mean()
+    ) == pytest.approx(1, abs=0.01)
 
 
 def test_replay_removes_each_packets_gain_phase_and_slope():
     grid = kn.Scenario.load("measured").grid
     k, steady = torch.tensor(grid.subcarriers), torch.randn(30, dtype=torch.complex64)
-    packets = steady * (0.5 + torch.rand(40, 1)) * phasor(6 * torch.rand(40, 1) + 0.3 * torch.randn(40, 1) * k)
-    h = Replay([Recording("log", packets[None, None, None], k, coherent=False)], grid).sample(grid, 5, Random(0))
+    packets = (
+        steady
+        * (0.5 + torch.rand(40, 1))
+        * phasor(6 * torch.rand(40, 1) + 0.3 * torch.randn(40, 1) * k)
+    )
+    h = Replay([Recording("log", packets[None, None, None], k, coherent=False)], grid).sample(
+        grid, 5, Random(0)
+    )
     assert_close(h, h[..., :1, :].expand_as(h), 1e-4)
     assert float(h.abs().square().mean()) == pytest.approx(1, abs=1e-5)
 
 
 def test_splits_and_seeds_draw_different_frames_and_a_seed_repeats():
     scenario = kn.Scenario.load("siso")
-    draws = [scenario.simulate(1, 10, seed, split=split).y for seed in (0, 1) for split in ("test", "train", "validation")]
+    draws = [
+        scenario.simulate(1, 10, seed, split=split).y
+        for seed in (0, 1)
+        for split in ("test", "train", "validation")
+    ]
     assert len({complex(y.sum()) for y in draws}) == 6
     assert torch.equal(scenario.simulate(1, 10, 0).y, draws[0])

@@ -32,7 +32,9 @@ def test_delay_spreads(name):
     assert float(spread(rays.delay * 1e9, rays.power.sum(dim=2))) == pytest.approx(line, rel=0.005)
     if median:
         rays = Winner(scenarios=name).rays(3000, Random(0))
-        assert float(spread(rays.delay * 1e9, rays.power.sum(dim=2)).median()) == pytest.approx(median, rel=0.06, abs=1)
+        assert float(spread(rays.delay * 1e9, rays.power.sum(dim=2)).median()) == pytest.approx(
+            median, rel=0.06, abs=1
+        )
 
 
 @pytest.mark.parametrize("name", GENERIC)
@@ -43,7 +45,9 @@ def test_angle_spreads_follow_their_parameters(name):
     for key, angles in (("asa", clusters.arrival), ("asd", clusters.departure)):
         logs = torch.cat([drawn[key], drawn["ds"]], dim=1).log10().T
         assert float(logs[0].mean()) == pytest.approx(table[f"{key}_mu"], abs=0.03)
-        assert float(logs.corrcoef()[0, 1]) == pytest.approx(table["correlation"].get(f"{key}_ds", 0), abs=0.05)
+        assert float(logs.corrcoef()[0, 1]) == pytest.approx(
+            table["correlation"].get(f"{key}_ds", 0), abs=0.05
+        )
         # The report's constants are meant to return the drawn spread, and do so only roughly.
         ratio = spread(torch.nn.functional.pad(angles, [0, 1]), power) / drawn[key][:, 0]
         assert 0.7 < float(ratio.median()) < 1.3
@@ -52,9 +56,13 @@ def test_angle_spreads_follow_their_parameters(name):
 def test_rays_have_their_clusters_spread_and_are_paired_within_sub_clusters():
     rays = Winner(model="winner-cdl", scenarios="B1_NLOS").rays(50, Random(0))
     for angles, wanted in ((rays.arrival, 22), (rays.departure, 10)):
-        assert torch.allclose(angles[:, 0].rad2deg().std(dim=1, correction=0), torch.tensor(wanted * 1.0), rtol=1e-3)
+        assert torch.allclose(
+            angles[:, 0].rad2deg().std(dim=1, correction=0), torch.tensor(wanted * 1.0), rtol=1e-3
+        )
     offsets = (rays.departure[:, 1] - rays.departure[:, 1].mean(dim=1, keepdim=True)).rad2deg() / 10
-    assert torch.allclose(offsets[:, 12:16].sort().values, torch.tensor([-1.1481, -0.8844, 0.8844, 1.1481]), atol=1e-3)
+    assert torch.allclose(
+        offsets[:, 12:16].sort().values, torch.tensor([-1.1481, -0.8844, 0.8844, 1.1481]), atol=1e-3
+    )
     assert offsets[:, 12].std() > 0.5
 
 
@@ -79,4 +87,6 @@ def test_the_packaged_tables_equal_their_source(data):
     source = json.loads((data("winner2") / "generic.json").read_text())["scenarios"]
     assert set(source) == set(tables()["generic"])
     for name, table in tables()["generic"].items():
-        assert all(source[name][key] == value for key, value in table.items() if key != "correlation")
+        assert all(
+            source[name][key] == value for key, value in table.items() if key != "correlation"
+        )

@@ -7,8 +7,11 @@ from references import assert_close, bit_error_rate
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.registry import RECEIVERS, build_receiver
 
-NAMES = [name for name in RECEIVERS if name not in ("genie", "perfect", "imm")]
-TINY = {"grid": {"num_tones": 8, "num_ofdm_symbols": 3, "pilots": 3, "modulation": "qpsk"}, "channel.num_taps": 2}
+NAMES = [name for name in RECEIVERS if name not in ("genie", "perfect")]
+TINY = {
+    "grid": {"num_tones": 8, "num_ofdm_symbols": 3, "pilots": 3, "modulation": "qpsk"},
+    "channel.num_taps": 2,
+}
 
 
 def stirred(name, scenario, dtype=torch.float32, **options):
@@ -28,11 +31,17 @@ def winner():
 @pytest.mark.parametrize("name", NAMES)
 @torch.no_grad()
 def test_single_precision_stays_finite(name, winner):
-    static = kn.Scenario.load("alamouti-fast", {"channel.alpha": 1})
+    static = kn.Scenario.load("siso" if name == "imm" else "alamouti-fast", {"channel.alpha": 1})
     for scenario in (winner, static):
-        receiver = kn.load_receiver(name, scenario) if scenario is winner else stirred(name, scenario)
+        receiver = (
+            kn.load_receiver(name, scenario) if scenario is winner else stirred(name, scenario)
+        )
         frames = scenario.simulate(16, torch.linspace(-10, 60, 16))
-        for y, noise_var in ((frames.y, frames.noise_var), (0 * frames.y[:2], 0.01), (0 * frames.y[:2], 0.0)):
+        for y, noise_var in (
+            (frames.y, frames.noise_var),
+            (0 * frames.y[:2], 0.01),
+            (0 * frames.y[:2], 0.0),
+        ):
             llr, channel, variance = receiver(y, noise_var)
             assert llr.shape == (len(y), scenario.grid.num_bits)
             assert channel.shape == variance.shape == frames.channel[: len(y)].shape
@@ -51,10 +60,12 @@ def test_single_precision_keeps_its_accuracy_at_high_snr(name, winner):
 @pytest.mark.parametrize("name", NAMES)
 @torch.no_grad()
 def test_a_frame_does_not_depend_on_its_batch(name):
-    scenario = kn.Scenario.load("alamouti-slow")
+    scenario = kn.Scenario.load("siso" if name == "imm" else "alamouti-slow")
     receiver = stirred(name, scenario, torch.float64)
     frames = scenario.simulate(3, torch.tensor([5.0, 15.0, 25.0]))
-    for together, alone in zip(receiver(frames.y, frames.noise_var), receiver(frames.y[1:2], frames.noise_var[1])):
+    for together, alone in zip(
+        receiver(frames.y, frames.noise_var), receiver(frames.y[1:2], frames.noise_var[1])
+    ):
         assert_close(together[1:2], alone, 1e-7)
 
 
@@ -69,13 +80,21 @@ def test_no_tensor_is_pinned_to_the_cpu(name):
 def test_gradients_in_the_samples_and_the_noise(name):
     scenario = kn.Scenario.load("siso", TINY)
     receiver, frames = stirred(name, scenario, torch.float64), scenario.simulate(2, 5)
-    inputs = frames.y.to(torch.complex128).requires_grad_(), frames.noise_var.double().requires_grad_()
+    inputs = (
+        frames.y.to(torch.complex128).requires_grad_(),
+        frames.noise_var.double().requires_grad_(),
+    )
     assert torch.autograd.gradcheck(receiver, inputs, fast_mode=True, rtol=1e-2, atol=1e-4)
 
 
 @pytest.mark.parametrize(
     "changes",
-    [{}, {"grid.space_time_code": "multiplex2"}, {"grid.space_time_code": "multiplex2", "grid.modulation": "64qam"}, {"coding.rate": "1/2"}],
+    [
+        {},
+        {"grid.space_time_code": "multiplex2"},
+        {"grid.space_time_code": "multiplex2", "grid.modulation": "64qam"},
+        {"coding.rate": "1/2"},
+    ],
 )
 def test_gradients_in_the_prior(changes):
     scenario = kn.Scenario.load("siso", {**TINY, **changes})
@@ -85,7 +104,10 @@ def test_gradients_in_the_prior(changes):
         prior = kn.Prior(basis, reflection, dtype=torch.float64)
         return kn.KalmanReceiver(scenario.grid, prior, iterations=2, coding=scenario.coding)(y, 0.3)
 
-    inputs = parts["basis"].clone().requires_grad_(), torch.tensor([0.9, -0.3], dtype=torch.float64, requires_grad=True)
+    inputs = (
+        parts["basis"].clone().requires_grad_(),
+        torch.tensor([0.9, -0.3], dtype=torch.float64, requires_grad=True),
+    )
     assert torch.autograd.gradcheck(run, inputs, fast_mode=True)
 
 
@@ -94,7 +116,9 @@ def test_gradients_in_the_prior(changes):
 def test_untrained_unrolled_equals_ep(name):
     scenario = kn.Scenario.load(name)
     frames = scenario.simulate(4, 15)
-    untrained, ep = (build_receiver(kind, scenario, torch.float64, {})[0] for kind in ("unrolled", "ep"))
+    untrained, ep = (
+        build_receiver(kind, scenario, torch.float64, {})[0] for kind in ("unrolled", "ep")
+    )
     for found, wanted in zip(untrained(frames.y, frames.noise_var), ep(frames.y, frames.noise_var)):
         assert_close(found, wanted, 1e-7)
 
@@ -112,7 +136,9 @@ def test_each_frame_may_have_its_own_pilots():
     scenarios = [kn.Scenario.load("alamouti-slow", {"grid.pilot_seed": seed}) for seed in (1, 2)]
     frames = [scenario.simulate(1, 25) for scenario in scenarios]
     pilots = torch.stack([scenario.grid.pilot_grid() for scenario in scenarios])
-    found = kn.load_receiver("ep", kn.Scenario.load("alamouti-slow"))(torch.cat([f.y for f in frames]), 10**-2.5, pilots)
+    found = kn.load_receiver("ep", kn.Scenario.load("alamouti-slow"))(
+        torch.cat([f.y for f in frames]), 10**-2.5, pilots
+    )
     assert bit_error_rate(found.llr, torch.cat([f.bits for f in frames])) < 1e-3
 
 
@@ -122,16 +148,26 @@ def test_a_settled_frame_stops_whatever_its_batch(schedule):
     frames = scenario.simulate(2, torch.tensor([10.0, 25.0]))
 
     def run(index, **options):
-        receiver = kn.load_receiver("em", scenario, dtype=torch.float64, schedule=schedule, **options)
+        receiver = kn.load_receiver(
+            "em", scenario, dtype=torch.float64, schedule=schedule, **options
+        )
         return receiver(frames.y[index], frames.noise_var[index]).channel
 
-    assert_close(run([0, 1], iterations=30, tolerance=1e-4)[1:], run([1], iterations=30, tolerance=1e-4), 1e-9)
+    assert_close(
+        run([0, 1], iterations=30, tolerance=1e-4)[1:],
+        run([1], iterations=30, tolerance=1e-4),
+        1e-9,
+    )
     assert_close(run([0, 1], iterations=30, tolerance=10), run([0, 1], iterations=1), 1e-9)
 
 
 def test_bad_arguments_name_their_cause():
     scenario = kn.Scenario.load("alamouti-slow")
-    y, receiver, pilots = scenario.simulate(2, 10).y, kn.load_receiver("ep", scenario), scenario.grid.pilot_grid()
+    y, receiver, pilots = (
+        scenario.simulate(2, 10).y,
+        kn.load_receiver("ep", scenario),
+        scenario.grid.pilot_grid(),
+    )
     for arguments, cause in (
         ((y[0], 0.1), "must have shape"),
         ((y.real, 0.1), "must be complex"),
@@ -145,7 +181,13 @@ def test_bad_arguments_name_their_cause():
     ):
         with pytest.raises(kn.InputError, match=cause):
             receiver(*arguments)
-    for name, cause in (("epp", "did you mean 'ep'"), ("em:iteration=2", "iterations"), ("ls:iterations=2", "iterations"), ("cnn", "another grid"), ("ep:turbo=true", "coded scenario")):
+    for name, cause in (
+        ("epp", "did you mean 'ep'"),
+        ("em:iteration=2", "iterations"),
+        ("ls:iterations=2", "iterations"),
+        ("cnn", "another grid"),
+        ("ep:turbo=true", "coded scenario"),
+    ):
         with pytest.raises(kn.InputError, match=cause):
             kn.load_receiver(name, scenario)
     with pytest.raises(kn.InputError, match="oracle"):

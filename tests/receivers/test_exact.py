@@ -9,11 +9,19 @@ import kalmannet_ofdm as kn
 from kalmannet_ofdm._tensors import matrix_root
 from kalmannet_ofdm.receivers import StreamingReceiver
 
-SMALL = {"num_tones": 12, "num_ofdm_symbols": 6, "num_rx": 2, "pilots": [4, 2, 0], "space_time_code": "alamouti"}
+SMALL = {
+    "num_tones": 12,
+    "num_ofdm_symbols": 6,
+    "num_rx": 2,
+    "pilots": [4, 2, 0],
+    "space_time_code": "alamouti",
+}
 
 
 def small(grid=None, **channel):
-    return kn.Scenario(grid={**SMALL, **(grid or {})}, channel={"model": "gauss-markov", "num_taps": 3, **channel})
+    return kn.Scenario(
+        grid={**SMALL, **(grid or {})}, channel={"model": "gauss-markov", "num_taps": 3, **channel}
+    )
 
 
 def tap_basis(scenario):
@@ -29,7 +37,10 @@ def stacked_observation_smoother(basis, powers, alpha, matrices, observations, n
         innovation_cov = noise * torch.eye(len(y), dtype=CDOUBLE) + matrix @ cov @ matrix.mH
         weight = matrix.mH @ torch.linalg.inv(innovation_cov)
         saved.append((mean, cov, matrix, weight, y - matrix @ mean))
-        mean, cov = alpha * (mean + cov @ weight @ saved[-1][-1]), alpha**2 * (cov - cov @ weight @ matrix @ cov) + process
+        mean, cov = (
+            alpha * (mean + cov @ weight @ saved[-1][-1]),
+            alpha**2 * (cov - cov @ weight @ matrix @ cov) + process,
+        )
     adjoint, smoothed = 0 * mean, []
     for mean, cov, matrix, weight, error in reversed(saved):
         adjoint = (torch.eye(len(cov)) - weight @ matrix @ cov) @ (alpha * adjoint) + weight @ error
@@ -53,7 +64,12 @@ def test_em_equals_the_stacked_observation_filter():
         stacked = torch.cat([mean, matrix_root(spread)], dim=2)
         matrices = torch.einsum("tksa,kl->tksal", stacked, basis).flatten(1, 2).flatten(2)
         padded = torch.cat([received, 0 * received], dim=2).flatten(1, 2)
-        h = torch.stack([stacked_observation_smoother(basis, powers, 0.8, matrices, padded[..., i], noise) for i in range(2)])
+        h = torch.stack(
+            [
+                stacked_observation_smoother(basis, powers, 0.8, matrices, padded[..., i], noise)
+                for i in range(2)
+            ]
+        )
         error = received[:, :, None] - blocks @ h.permute(1, 3, 2, 0)[:, :, None]
         log_weight = -error.abs().square().sum(dim=(3, 4)) / noise
         weight = log_weight.softmax(dim=2)[..., None, None]
@@ -62,7 +78,9 @@ def test_em_equals_the_stacked_observation_filter():
 
     found = kn.load_receiver("em", scenario, dtype=torch.float64)(y, noise)
     assert_close(found.channel[0, :, :, ::2], h.transpose(1, 2), 1e-9)
-    assert_close(found.llr[0], llr_by_enumeration(log_weight, labels)[grid.data_mask()].flatten(), 1e-9)
+    assert_close(
+        found.llr[0], llr_by_enumeration(log_weight, labels)[grid.data_mask()].flatten(), 1e-9
+    )
 
 
 def dense_posterior(scenario, frames, sent, time_correlation):
@@ -74,7 +92,9 @@ def dense_posterior(scenario, frames, sent, time_correlation):
     for tap, power in enumerate(model.powers()):
         links = torch.kron(rx[tap % len(rx)].to(CDOUBLE), tx[tap % len(tx)].T.contiguous())
         time = time_correlation(tap, (block[:, None] - block).abs().double())
-        cov = cov + power * torch.kron(torch.kron(links, time), torch.outer(basis[:, tap], basis[:, tap].conj()))
+        cov = cov + power * torch.kron(
+            torch.kron(links, time), torch.outer(basis[:, tap], basis[:, tap].conj())
+        )
     matrix = torch.kron(torch.eye(2), torch.cat([torch.diag(x.flatten()) for x in sent], dim=1))
     prior_mean = torch.full((len(cov), 1), model.line_of_sight(), dtype=CDOUBLE)
     y = frames.y.to(CDOUBLE).view(-1, 1)
@@ -89,19 +109,31 @@ def dense_posterior(scenario, frames, sent, time_correlation):
         {},
         {"alpha": [1.0, 0.9, 0.3]},
         {"tx_correlation": 0.8},
-        {"tx_correlation": [[1, 0.6j], [-0.6j, 1]], "rx_correlation": [[1, 0.3 + 0.4j], [0.3 - 0.4j, 1]]},
-        {"tx_correlation": [0.9, 0.1, 1.0], "rx_correlation": [0.2, 0.7, 0.5], "alpha": [0.99, 0.9, 0.3]},
+        {
+            "tx_correlation": [[1, 0.6j], [-0.6j, 1]],
+            "rx_correlation": [[1, 0.3 + 0.4j], [0.3 - 0.4j, 1]],
+        },
+        {
+            "tx_correlation": [0.9, 0.1, 1.0],
+            "rx_correlation": [0.2, 0.7, 0.5],
+            "alpha": [0.99, 0.9, 0.3],
+        },
         {"rician_k_db": 5, "rx_correlation": 0.5},
     ],
 )
 def test_kalman_and_genie_equal_the_dense_solve(code, channel):
     scenario = small({"space_time_code": code}, **channel)
     frames, alpha = scenario.simulate(1, 10), scenario.channel.alpha
-    known = {"kalman": scenario.grid.pilot_grid(), "genie": kn.phy.Transmitter(scenario.grid, torch.float64)(frames.bits)[0]}
+    known = {
+        "kalman": scenario.grid.pilot_grid(),
+        "genie": kn.phy.Transmitter(scenario.grid, torch.float64)(frames.bits)[0],
+    }
     for name, sent in known.items():
         truth = {"truth": frames.truth._replace(noise_var=None)} if name == "genie" else {}
         found = kn.load_receiver(name, scenario, dtype=torch.float64)(frames.y, 0.1, **truth)
-        mean, variance = dense_posterior(scenario, frames, sent, lambda tap, lag: alpha[tap % len(alpha)] ** lag)
+        mean, variance = dense_posterior(
+            scenario, frames, sent, lambda tap, lag: alpha[tap % len(alpha)] ** lag
+        )
         assert_close(found.channel, mean, 1e-9)
         assert_close(found.channel_var, variance, 1e-9)
 
@@ -111,7 +143,12 @@ def test_lmmse_is_the_wiener_filter_of_jakes_fading(code):
     scenario = small({"space_time_code": code}, model="jakes", doppler=0.06, tx_correlation=0.5)
     frames, grid = scenario.simulate(1, 10), scenario.grid
     found = kn.load_receiver("lmmse", scenario, dtype=torch.float64)(frames.y, 0.1)
-    mean, variance = dense_posterior(scenario, frames, grid.pilot_grid(), lambda tap, lag: torch.from_numpy(j0(2 * torch.pi * 0.06 * grid.num_slots * lag.numpy())))
+    mean, variance = dense_posterior(
+        scenario,
+        frames,
+        grid.pilot_grid(),
+        lambda tap, lag: torch.from_numpy(j0(2 * torch.pi * 0.06 * grid.num_slots * lag.numpy())),
+    )
     assert_close(found.channel, mean, 1e-9)
     assert_close(found.channel_var, variance, 1e-9)
 
@@ -119,20 +156,29 @@ def test_lmmse_is_the_wiener_filter_of_jakes_fading(code):
 @pytest.mark.parametrize("channel", [{}, {"tx_correlation": 0.7, "rx_correlation": 0.4}])
 def test_leaving_a_tone_out_equals_smoothing_without_it(channel):
     scenario = small(**channel)
-    receiver, frames = kn.load_receiver("ep", scenario, dtype=torch.float64), scenario.simulate(1, 10)
+    receiver, frames = (
+        kn.load_receiver("ep", scenario, dtype=torch.float64),
+        scenario.simulate(1, 10),
+    )
     seen = receiver.detector.observe(frames.y, 0.1, None)
     evidence, model = receiver.pilot_evidence(seen), receiver.estimator.model()
     view = receiver.view(seen.noise, evidence, receiver.estimator(model, evidence))
     for part in evidence:
         part[:, 0, :, :, 3] = 0
-    assert_close(view.channel[:, 0, :, :, 3], receiver.estimator(model, evidence).channel[:, 0, :, :, 3], 2e-3)
+    assert_close(
+        view.channel[:, 0, :, :, 3],
+        receiver.estimator(model, evidence).channel[:, 0, :, :, 3],
+        2e-3,
+    )
 
 
 def test_ls_is_exact_on_a_plane():
     grid = kn.Grid(num_tones=9, num_ofdm_symbols=5, pilots={0: [0, 3, 8], 4: [0, 8]})
     channel = (1 + 0.1j * torch.arange(9) - 0.05 * torch.arange(5)[:, None])[None, None]
     bits = torch.randint(2, (1, grid.num_bits))
-    found = kn.load_receiver("ls", kn.Scenario(grid=grid, channel={"model": "jakes", "num_taps": 1}))(channel * kn.phy.Transmitter(grid)(bits), 1e-3)
+    found = kn.load_receiver(
+        "ls", kn.Scenario(grid=grid, channel={"model": "jakes", "num_taps": 1})
+    )(channel * kn.phy.Transmitter(grid)(bits), 1e-3)
     assert_close(found.channel[:, 0], channel, 1e-6)
     assert torch.equal(found.llr > 0, bits > 0)
 
@@ -140,7 +186,10 @@ def test_ls_is_exact_on_a_plane():
 @pytest.mark.parametrize("rule", ["em", "ep"])
 def test_the_stream_equals_the_batch_in_constant_memory(rule):
     scenario = small()
-    receiver, frames = kn.load_receiver("em-forward", scenario, rule=rule, dtype=torch.float64), scenario.simulate(3, 15)
+    receiver, frames = (
+        kn.load_receiver("em-forward", scenario, rule=rule, dtype=torch.float64),
+        scenario.simulate(3, 15),
+    )
     stream, state, parts, sizes = StreamingReceiver(receiver), None, [], set()
     for block in frames.y.repeat(1, 1, 2, 1).split(2, dim=2):
         found, state = stream(block, frames.noise_var, state)
@@ -160,6 +209,8 @@ def test_users_of_unequal_bands_equal_their_own_receivers():
     for tones, bits in zip(users, scenario.grid.user_bits()):
         grid = kn.Grid(**{**SMALL, "num_tones": len(tones), "pilots": 2})
         alone = kn.KalmanReceiver(grid, scenario.build_prior(torch.float64).on_tones(tones))
-        found = alone(frames.y[..., tones], frames.noise_var, scenario.grid.pilot_grid()[..., tones])
+        found = alone(
+            frames.y[..., tones], frames.noise_var, scenario.grid.pilot_grid()[..., tones]
+        )
         assert_close(whole.llr[:, bits], found.llr, 1e-8)
         assert_close(whole.channel[..., tones], found.channel, 1e-8)

@@ -6,7 +6,12 @@ import kalmannet_ofdm as kn
 
 @pytest.mark.parametrize(
     ("case", "snr_db", "frames"),
-    [("alamouti-slow", 10, 1500), ("alamouti-fast", 15, 1000), ("siso", 20, 1500), ("multi-access", 20, 1250)],
+    [
+        ("alamouti-slow", 10, 1500),
+        ("alamouti-fast", 15, 1000),
+        ("siso", 20, 1500),
+        ("multi-access", 20, 1250),
+    ],
 )
 def test_a_row_of_the_reference_tables(case, snr_db, frames):
     cells = [cell for cell in CASES[case].cells if cell[1] == snr_db]
@@ -34,8 +39,17 @@ def test_decoding_in_the_loop_beats_decoding_once():
     [
         {"grid.space_time_code": "ostbc3", "grid.num_ofdm_symbols": 24},
         {"grid.space_time_code": "ostbc4", "grid.num_ofdm_symbols": 24},
-        {"grid.space_time_code": "multiplex2", "grid.num_ofdm_symbols": 6, "grid.modulation": "qpsk"},
-        {"grid.space_time_code": "multiplex2", "grid.num_ofdm_symbols": 6, "grid.modulation": "64qam", "grid.num_rx": 4},
+        {
+            "grid.space_time_code": "multiplex2",
+            "grid.num_ofdm_symbols": 6,
+            "grid.modulation": "qpsk",
+        },
+        {
+            "grid.space_time_code": "multiplex2",
+            "grid.num_ofdm_symbols": 6,
+            "grid.modulation": "64qam",
+            "grid.num_rx": 4,
+        },
         {"channel.tx_correlation": 0.8, "channel.rx_correlation": 0.5},
         {"channel.rician_k_db": 3},
     ],

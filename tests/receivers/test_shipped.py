@@ -25,12 +25,21 @@ def test_unrolled_closes_most_of_the_gap_and_knows_its_error(scenario, share):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"grid": {"num_tones": 128, "num_ofdm_symbols": 14, "modulation": "64qam", "pilots": {1: 16, 12: 16}}},
+        {
+            "grid": {
+                "num_tones": 128,
+                "num_ofdm_symbols": 14,
+                "modulation": "64qam",
+                "pilots": {1: 16, 12: 16},
+            }
+        },
         {"channel": {"model": "jakes", "num_taps": 4, "doppler": 0.015}, "prior.reflection": None},
     ],
 )
 def test_the_winner_weights_serve_other_grids_and_channels(changes):
-    unrolled, ep = kn.benchmark(kn.Scenario.load("winner", changes), ["unrolled", "ep"], 18, 150)["rows"]
+    unrolled, ep = kn.benchmark(kn.Scenario.load("winner", changes), ["unrolled", "ep"], 18, 150)[
+        "rows"
+    ]
     assert unrolled["ber"] < 1.01 * ep["ber"]
 
 

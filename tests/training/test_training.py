@@ -17,7 +17,11 @@ from kalmannet_ofdm.checkpoint import Checkpoint
 from kalmannet_ofdm.training.config import TrainConfig
 from kalmannet_ofdm.training.module import ReceiverModule
 
-SCENARIO = {"base": "siso", "grid": {"num_tones": 16, "num_ofdm_symbols": 4, "pilots": 4}, "channel": {"num_taps": 3}}
+SCENARIO = {
+    "base": "siso",
+    "grid": {"num_tones": 16, "num_ofdm_symbols": 4, "pilots": 4},
+    "channel": {"num_taps": 3},
+}
 CONFIG = {
     "scenario": SCENARIO,
     "options": {"iterations": 1, "prior_steps": 1},
@@ -41,7 +45,13 @@ def weights(folder):
 
 def break_at(monkeypatch, step, sabotage):
     original = ReceiverModule.loss
-    monkeypatch.setattr(ReceiverModule, "loss", lambda self, random: (sabotage if self.global_step == step else lambda x: x)(original(self, random)))
+    monkeypatch.setattr(
+        ReceiverModule,
+        "loss",
+        lambda self, random: (sabotage if self.global_step == step else lambda x: x)(
+            original(self, random)
+        ),
+    )
 
 
 def test_a_killed_run_resumes_to_the_same_weights(config, tmp_path, monkeypatch):
@@ -51,9 +61,13 @@ def test_a_killed_run_resumes_to_the_same_weights(config, tmp_path, monkeypatch)
         kn.train(config, tmp_path / "broken")
     assert Checkpoint.load(tmp_path / "broken/last.ckpt").training["steps"] == 2
     best = kn.train(config, tmp_path / "broken")
-    torch.testing.assert_close(weights(tmp_path / "broken"), weights(tmp_path / "whole"), rtol=0, atol=0)
+    torch.testing.assert_close(
+        weights(tmp_path / "broken"), weights(tmp_path / "whole"), rtol=0, atol=0
+    )
     assert weights(tmp_path / "whole")["networks.tone.head.weight"].abs().sum() > 0
-    assert kn.load_receiver(best).grid.num_tones == 16 and list(best.parent.glob("tensorboard/events*"))
+    assert kn.load_receiver(best).grid.num_tones == 16 and list(
+        best.parent.glob("tensorboard/events*")
+    )
     with pytest.raises(kn.InputError, match="another `seed`"):
         kn.train(config, tmp_path / "whole", {"seed": 1})
 
@@ -63,16 +77,27 @@ def test_a_non_finite_step_is_skipped_and_reported(config, tmp_path, monkeypatch
     with pytest.warns(match="step 1 was skipped"):
         kn.train(config, tmp_path, {"steps": 3})
     stored = torch.load(tmp_path / "last.ckpt", weights_only=True)
-    moments = [x for state in stored["optimizer_states"][0]["state"].values() for x in state.values()]
+    moments = [
+        x for state in stored["optimizer_states"][0]["state"].values() for x in state.values()
+    ]
     assert (stored["skipped_steps"], stored["global_step"]) == (1, 3)
     assert all(x.isfinite().all() for x in [*stored["state_dict"].values(), *moments])
 
 
 def test_training_learns_a_wrong_noise_level(config, tmp_path):
-    changes = {"scenario.impairments.noise_error_db": 10, "steps": 60, "batch_size": 16, "validation.every": 60, "learning_rate": 0.02, "options.prior_steps": 0}
+    changes = {
+        "scenario.impairments.noise_error_db": 10,
+        "steps": 60,
+        "batch_size": 16,
+        "validation.every": 60,
+        "learning_rate": 0.02,
+        "options.prior_steps": 0,
+    }
     losses = []
     for init in (None, str(kn.train(config, tmp_path, changes))):
-        module = ReceiverModule(TrainConfig.load(config, {**changes, "init": init, "batch_size": 500}))
+        module = ReceiverModule(
+            TrainConfig.load(config, {**changes, "init": init, "batch_size": 500})
+        )
         losses.append(float(module.loss(Random(0, split="validation")).detach()))
     assert losses[1] < losses[0] - 0.05
 
@@ -82,27 +107,49 @@ def test_training_learns_a_wrong_noise_level(config, tmp_path):
     [
         {"receiver": "kalmannet", "options": None},
         {"receiver": "cnn", "options": None, "trainer.precision": "bf16-mixed"},
-        {"trainer.precision": "bf16-mixed", "variations": [{"grid.modulation": "qpsk"}], "variation_share": 0.5},
+        {
+            "trainer.precision": "bf16-mixed",
+            "variations": [{"grid.modulation": "qpsk"}],
+            "variation_share": 0.5,
+        },
         {"scenario.grid.space_time_code": "alamouti"},
         {"scenario.grid": {"space_time_code": "multiplex2", "num_rx": 2, "pilots": 8}},
         {"scenario.grid.users": ["0:1:7", "8:1:15"]},
     ],
 )
 def test_every_receiver_and_link_trains(tmp_path, changes):
-    (tmp_path / "c.yaml").write_text(yaml.safe_dump({k: v for k, v in CONFIG.items() if k not in changes}))
+    (tmp_path / "c.yaml").write_text(
+        yaml.safe_dump({k: v for k, v in CONFIG.items() if k not in changes})
+    )
     changes = {"steps": 2, **{key: value for key, value in changes.items() if value is not None}}
-    start = kn.checkpoint.weights_of(ReceiverModule(TrainConfig.load(tmp_path / "c.yaml", changes)).receivers[0])
+    start = kn.checkpoint.weights_of(
+        ReceiverModule(TrainConfig.load(tmp_path / "c.yaml", changes)).receivers[0]
+    )
     kn.train(tmp_path / "c.yaml", tmp_path, changes)
     assert torch.load(tmp_path / "last.ckpt")["skipped_steps"] == 0
     assert any(not torch.equal(start[name], weight) for name, weight in weights(tmp_path).items())
 
 
-@pytest.mark.parametrize(("labels", "kept"), [("bits", ["y", "noise_var", "bits"]), ("decisions", ["y"])])
+@pytest.mark.parametrize(
+    ("labels", "kept"), [("bits", ["y", "noise_var", "bits"]), ("decisions", ["y"])]
+)
 def test_fine_tuning_on_recorded_frames(cli, cli_error, config, tmp_path, labels, kept):
     frames = kn.Scenario.load(tmp_path / "scenario.yaml").simulate(30, 15)
     np.savez(tmp_path / "air.npz", **{name: getattr(frames, name) for name in kept})
-    cli("train", config, "--out", "run", "frames=air.npz", f"labels={labels}", "init=unrolled", "steps=2")
-    before, after = Checkpoint.load(_resources.CHECKPOINTS / "unrolled-winner.pt").weights, weights(tmp_path / "run")
+    cli(
+        "train",
+        config,
+        "--out",
+        "run",
+        "frames=air.npz",
+        f"labels={labels}",
+        "init=unrolled",
+        "steps=2",
+    )
+    before, after = (
+        Checkpoint.load(_resources.CHECKPOINTS / "unrolled-winner.pt").weights,
+        weights(tmp_path / "run"),
+    )
     assert 0 < max(float((after[name] - before[name]).abs().max()) for name in after) < 0.02
     if labels == "decisions":
         assert "labels: decisions" in cli_error("train", config, "--out", "other", "frames=air.npz")
@@ -112,12 +159,21 @@ def test_training_on_channel_files_keeps_the_splits_apart(config, tmp_path):
     scenario = kn.Scenario.load(tmp_path / "scenario.yaml")
     for seed, name in enumerate("ab"):
         np.savez(tmp_path / f"{name}.npz", channel=1e-5 * scenario.simulate(40, 0, seed).channel)
-    files = {"scenario.recordings": {"train": str(tmp_path / "a.npz"), "validation": str(tmp_path / "b.npz")}}
+    files = {
+        "scenario.recordings": {
+            "train": str(tmp_path / "a.npz"),
+            "validation": str(tmp_path / "b.npz"),
+        }
+    }
     saved = Checkpoint.load(kn.train(config, tmp_path / "run", {**files, "steps": 2}))
     assert len(saved.training["recordings"]) == 2
     assert_close(saved.prior.covariance(), scenario.build_prior().covariance(), 0.3)
     with pytest.raises(kn.InputError, match="two of train, validation and test"):
-        kn.train(config, tmp_path / "other", {**files, "scenario.recordings.validation": str(tmp_path / "a.npz")})
+        kn.train(
+            config,
+            tmp_path / "other",
+            {**files, "scenario.recordings.validation": str(tmp_path / "a.npz")},
+        )
 
 
 @pytest.mark.parametrize("name", _resources.names(_resources.TRAINING, ".yaml"))
@@ -130,14 +186,37 @@ def two_ranks(folder, *arguments):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}", "-m", "kalmannet_ofdm"]
+    command = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+        "-m",
+        "kalmannet_ofdm",
+    ]
     loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    subprocess.run([*command, *map(str, arguments)], check=True, cwd=folder, env={**os.environ, **loopback}, timeout=240)
+    subprocess.run(
+        [*command, *map(str, arguments)],
+        check=True,
+        cwd=folder,
+        env={**os.environ, **loopback},
+        timeout=240,
+    )
 
 
 def test_two_ranks_draw_different_frames_and_average_their_gradients(config, tmp_path):
     changes = {"steps": 1, "gradient_clip": 1e9, "init": "unrolled"}
-    two_ranks(tmp_path, "train", config, "--out", "run", "trainer.devices=2", *(f"{k}={v}" for k, v in changes.items()))
+    two_ranks(
+        tmp_path,
+        "train",
+        config,
+        "--out",
+        "run",
+        "trainer.devices=2",
+        *(f"{k}={v}" for k, v in changes.items()),
+    )
     module = ReceiverModule(TrainConfig.load(config, changes))
     losses = [module.loss(Random(0, rank, 0, split="train")) for rank in (0, 1)]
     assert losses[0] != losses[1]
@@ -145,12 +224,30 @@ def test_two_ranks_draw_different_frames_and_average_their_gradients(config, tmp
     # After one step Adam's first moment is a tenth of the gradient.
     state = torch.load(tmp_path / "run/last.ckpt")["optimizer_states"][0]["state"]
     found = torch.cat([10 * state[index]["exp_avg"].flatten() for index in sorted(state)])
-    assert_close(found, torch.cat([p.grad.flatten() for p in module.parameters() if p.grad is not None]), 1e-4)
+    assert_close(
+        found,
+        torch.cat([p.grad.flatten() for p in module.parameters() if p.grad is not None]),
+        1e-4,
+    )
 
 
 def test_a_benchmark_split_over_ranks_equals_one_process(tmp_path):
-    two_ranks(tmp_path, "benchmark", "siso", "--receivers", "em,perfect", "--snr", 15, "--frames", 25, "--batch-size", 10)
+    two_ranks(
+        tmp_path,
+        "benchmark",
+        "siso",
+        "--receivers",
+        "em,perfect",
+        "--snr",
+        15,
+        "--frames",
+        25,
+        "--batch-size",
+        10,
+    )
     results = json.loads((tmp_path / "results/results.json").read_text())
     assert results["software"]["ranks"] == 2
-    for row, wanted in zip(results["rows"], kn.benchmark("siso", ["em", "perfect"], 15, 25, batch_size=10)["rows"]):
+    for row, wanted in zip(
+        results["rows"], kn.benchmark("siso", ["em", "perfect"], 15, 25, batch_size=10)["rows"]
+    ):
         assert {**row, "frames_per_second": 0} == pytest.approx({**wanted, "frames_per_second": 0})

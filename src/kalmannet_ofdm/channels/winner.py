@@ -3,12 +3,20 @@
 from typing import Annotated, Literal, NamedTuple, Self
 
 import torch
-from pydantic import Field, PositiveFloat, field_validator, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 from torch import Tensor
 
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm._settings import OneOrMore, Range, Settings
 from kalmannet_ofdm._tensors import phasor
+from kalmannet_ofdm.channels.varying import check_schedule, sum_of_rays
 from kalmannet_ofdm.channels.winner_tables import (
     Clusters,
     delay_line_clusters,
@@ -17,6 +25,7 @@ from kalmannet_ofdm.channels.winner_tables import (
 )
 from kalmannet_ofdm.errors import unknown_name
 from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.phy.ici import Varying
 
 SPEED_OF_LIGHT = 299_792_458.0
 
@@ -43,6 +52,9 @@ class Winner(Settings):
         scenarios: names such as C2_NLOS.
         speed_kmh: a value, or a range to draw from uniformly.
         antenna_spacing: in wavelengths, at both ends.
+        within_symbol: let the channel change every sample, so that tones interfere.
+        speed_factors, changes_at: with `within_symbol`, the speed is scaled by each factor in turn,
+            changing at those symbols.
     """
 
     model: Literal["winner", "winner-cdl"] = "winner"
@@ -50,6 +62,9 @@ class Winner(Settings):
     speed_kmh: Range = (0.0, 250.0)
     carrier_hz: PositiveFloat = 3.7e9
     antenna_spacing: Annotated[float, Field(ge=0)] = 0.5
+    within_symbol: bool = False
+    speed_factors: Annotated[tuple[NonNegativeFloat, ...], OneOrMore] = (1.0,)
+    changes_at: Annotated[tuple[PositiveInt, ...], OneOrMore] = ()
 
     @field_validator("scenarios")
     @classmethod
@@ -64,6 +79,9 @@ class Winner(Settings):
         for name in self.scenarios:
             if name not in known:
                 raise unknown_name(f"{self.model} scenario", name, known)
+        check_schedule("speed_factors", self.speed_factors, self.changes_at)
+        if self.speed_factors != (1.0,) and not self.within_symbol:
+            raise ValueError("speed_factors need within_symbol: true")
         if self.speed_kmh[0] < 0:
             raise ValueError("speed_kmh must not be negative")
         return self
@@ -89,23 +107,31 @@ class Winner(Settings):
         power = power / power.sum(dim=(1, 2), keepdim=True)
         return Rays(delay, power, random.angle(*power.shape), departure, arrival, doppler)
 
-    def path_gains(self, rays: Rays, grid: Grid, times: Tensor) -> Tensor:
-        """Σ over rays of √power·exp(j(phase + 2π·doppler·t)): [frame, rx, tx, time, path]."""
-        step = 2 * torch.pi * self.antenna_spacing
-        rx = torch.arange(grid.num_rx, device=times.device)[:, None, None] * step
-        tx = torch.arange(grid.num_tx, device=times.device)[:, None] * step
+    def _amplitudes(self, rays: Rays, grid: Grid) -> Tensor:
+        """Each ray on each link at time 0, [frame, path, rx, tx, ray]."""
+        step, device = 2 * torch.pi * self.antenna_spacing, rays.delay.device
+        rx = torch.arange(grid.num_rx, device=device)[:, None, None] * step
+        tx = torch.arange(grid.num_tx, device=device)[:, None] * step
         power, phase, departure, arrival = (x[:, :, None, None] for x in rays[1:5])
-        start = power.sqrt() * phasor(phase + rx * arrival.sin() + tx * departure.sin())
-        turning = phasor(2 * torch.pi * rays.doppler.unsqueeze(-1) * times)
-        return (start.flatten(2, 3) @ turning).unflatten(2, (grid.num_rx, -1)).movedim(1, -1)
+        return power.sqrt() * phasor(phase + rx * arrival.sin() + tx * departure.sin())
+
+    def varying(self, grid: Grid, num_frames: int, random: Random) -> Varying:
+        """The paths sample by sample. Their delays are exact, not rounded to samples."""
+        rays = self.rays(num_frames, random, grid.prefix_duration)
+        doppler = rays.doppler[:, :, None, None] / grid.subcarrier_spacing_hz
+        gains = sum_of_rays(
+            self._amplitudes(rays, grid), doppler, grid, self.speed_factors, self.changes_at
+        )
+        return Varying(gains.movedim(1, 3), grid.delay_response(rays.delay).mT)
 
     def sample(self, grid: Grid, num_frames: int, random: Random) -> Tensor:
         """The response once a symbol, complex64 [frame, rx, tx, symbol, tone]."""
         rays = self.rays(num_frames, random, grid.prefix_duration)
         times = torch.arange(grid.num_ofdm_symbols, device=random.device) * grid.symbol_duration
-        gains = self.path_gains(rays, grid, times)
-        return (gains.flatten(1, 3) @ grid.delay_response(rays.delay).mT).unflatten(
-            1, gains.shape[1:4]
+        turning = phasor(2 * torch.pi * rays.doppler.unsqueeze(-1) * times)
+        gains = (self._amplitudes(rays, grid).flatten(2, 3) @ turning).flatten(2).mT
+        return (gains @ grid.delay_response(rays.delay).mT).unflatten(
+            1, (grid.num_rx, grid.num_tx, -1)
         )
 
 

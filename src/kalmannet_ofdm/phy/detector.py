@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from kalmannet_ofdm._tensors import abs2, from_pairs, has_values, is_double, to_pairs
+from kalmannet_ofdm._tensors import abs2, as_complex, from_pairs, has_values, is_double, to_pairs
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.phy.differential import differential_llr
 from kalmannet_ofdm.phy.equalisers import (
@@ -16,6 +16,7 @@ from kalmannet_ofdm.phy.equalisers import (
     outer,
 )
 from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.phy.ici import mmse_equalise
 
 MAX_JOINT_BITS = 8
 
@@ -181,9 +182,29 @@ class Detector(nn.Module):
             found.llr,
         )
 
-    def to_bits(self, seen: Observation, symbols: Symbols) -> Tensor:
-        """The data LLRs of a whole frame in their order of transmission, [frame, bit]."""
-        llr = symbols.llr
+    def detect_varying(
+        self, symbol: Observation, gains: Tensor, response: Tensor, noise: Tensor, with_llr: bool
+    ) -> Symbols:
+        """Hard decisions on one symbol whose tones interfere. See `mmse_equalise` for the shapes.
+
+        The equaliser leaves X̂ = (1 − ε)·X + CN(0, ε·(1 − ε)), which is a flat channel of gain
+        √(1 − ε) and noise ε. Detecting on that removes the MMSE bias.
+        """
+        # A PSK decision does not depend on the bias.
+        with_error = with_llr or self.bit_shape[1] > 2
+        estimate, error = mmse_equalise(
+            gains, response * self.used, symbol.y[:, 0, :, 0], noise, with_error
+        )
+        gain = (1 - error).clamp(min=1e-6).sqrt()[:, None, None, None]
+        flat = Observation(
+            estimate[:, None, None, None] / gain, symbol.noise, symbol.pilots, symbol.data
+        )
+        return self.forward(
+            flat, as_complex(gain), error.clamp(min=1e-12).unsqueeze(1), None, True, with_llr
+        )
+
+    def to_bits(self, seen: Observation, llr: Tensor | None) -> Tensor:
+        """A whole frame's `Symbols.llr` as data LLRs in their order of transmission, [frame, bit]."""
         assert llr is not None
         if self.differential:
             llr = self._decode_differential(seen, llr)

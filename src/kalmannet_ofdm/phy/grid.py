@@ -1,7 +1,7 @@
 """The resource grid: what the transmitter and the receiver agree on before a frame is sent."""
 
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import torch
@@ -52,8 +52,8 @@ class Grid(Settings):
         differential: code QPSK differentially along time, starting from each pilot.
         space_time_code: single, alamouti, ostbc3, ostbc4, multiplex2 to multiplex4, or matrices.
         pilots: for each block, a count k (on tones ⌊j·N/k⌋ of the used ones) or a list of tones.
-            Give one count for all blocks, a list that repeats, {block: entry}, or a boolean
-            mask [block, tone]. With `users`, tones count within each user's band.
+            Give one count for all blocks, a list that repeats, {block: entry} with an
+            optional "default", or a boolean mask [block, tone]. With `users`, tones count within each user's band.
         pilot_symbols: (real, imaginary) values that repeat over the pilots in the order of
             block, tone and space-time symbol. By default QPSK drawn from `pilot_seed`.
         null_tones: guards and DC, which carry nothing.
@@ -71,7 +71,9 @@ class Grid(Settings):
     differential: bool = False
     space_time_code: SpaceTimeCode = Field(default="single", validate_default=True)  # type: ignore[assignment]
     num_rx: Annotated[int, Field(ge=1, le=256)] = 1
-    pilots: tuple[NonNegativeInt | Tones, ...] | dict[int, NonNegativeInt | Tones] = (16,)
+    pilots: (
+        tuple[NonNegativeInt | Tones, ...] | dict[int | Literal["default"], NonNegativeInt | Tones]
+    ) = (16,)
     pilot_symbols: Annotated[tuple[tuple[float, float], ...], Field(min_length=1)] | None = None
     pilot_seed: Annotated[int, Field(ge=0, lt=1 << 32)] = 0
     null_tones: Tones = ()
@@ -217,9 +219,11 @@ class Grid(Settings):
         """bool [block, tone]."""
         entries = self.pilots
         if isinstance(entries, dict):
-            if any(not 0 <= block < self.num_blocks for block in entries):
+            if any(not 0 <= block < self.num_blocks for block in entries if block != "default"):
                 raise ValueError(f"pilots name a block outside 0 to {self.num_blocks - 1}")
-            entries = tuple(entries.get(block, 0) for block in range(self.num_blocks))
+            entries = tuple(
+                entries.get(block, entries.get("default", 0)) for block in range(self.num_blocks)
+            )
         if not 0 < len(entries) <= self.num_blocks:
             raise ValueError(f"pilots has {len(entries)} entries for {self.num_blocks} blocks")
         tones = {entry: self._pilot_tones(entry) for entry in set(entries)}

@@ -2,12 +2,14 @@
 
 from kalmannet_ofdm.phy.detector import Observation
 from kalmannet_ofdm.receivers.base import Receiver, Reception
+from kalmannet_ofdm.receivers.imm import ImmReceiver
 from kalmannet_ofdm.receivers.learned.unrolled import UnrolledReceiver
 from kalmannet_ofdm.receivers.loop import KalmanReceiver, View
 from kalmannet_ofdm.receivers.stream import StreamingReceiver
 from kalmannet_ofdm.receivers.users import MultiUserReceiver
 
 __all__ = [
+    "ImmReceiver",
     "KalmanReceiver",
     "MultiUserReceiver",
     "Observation",

@@ -85,7 +85,7 @@ class LeastSquaresReceiver(Receiver):
         )
         return [
             self.reception(
-                self.detector.to_bits(seen, symbols), channel, variance[:, :, None, None]
+                self.detector.to_bits(seen, symbols.llr), channel, variance[:, :, None, None]
             )
         ]
 

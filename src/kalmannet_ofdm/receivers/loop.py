@@ -113,7 +113,7 @@ class KalmanReceiver(Receiver):
                 stages.append(self._result(seen, view, symbols, posterior))
             if self.codec is not None:
                 prior_llr = self.detector.to_tones(
-                    self.codec.extrinsic(self.detector.to_bits(seen, symbols))
+                    self.codec.extrinsic(self.detector.to_bits(seen, symbols.llr))
                 )
                 symbols = self.detect(seen, view, prior_llr, False)
             evidence = self._unless_settled(moving, self.gather(seen, view, symbols), evidence)
@@ -290,4 +290,4 @@ class KalmanReceiver(Receiver):
         if factor is not None:
             # A calibration of the report alone: its loss must not steer the estimate.
             variance = (variance.detach() if self.training else variance) * per_link(factor)
-        return self.reception(self.detector.to_bits(seen, symbols), posterior.channel, variance)
+        return self.reception(self.detector.to_bits(seen, symbols.llr), posterior.channel, variance)

@@ -1,17 +1,20 @@
-"""References that are shown the truth. They bound what a receiver can reach; they are not receivers."""
+"""References that are shown the truth, and so bound what a receiver can reach."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from kalmannet_ofdm._tensors import from_pairs
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.phy.detector import Observation
+from kalmannet_ofdm.phy.detector import Observation, select_block
 from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.phy.ici import Varying
 from kalmannet_ofdm.phy.transmitter import Transmitter
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.base import Receiver, Reception
 from kalmannet_ofdm.receivers.evidence import em_evidence, trace
+from kalmannet_ofdm.receivers.imm import ImmReceiver, Track
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
 
 
@@ -21,6 +24,7 @@ class Truth(NamedTuple):
     channel: Tensor | None = None  # [frame, rx, tx, symbol, tone]
     bits: Tensor | None = None  # [frame, bit]
     noise_var: Tensor | None = None  # the true noise plus interference, [frame, tone]
+    taps: Varying | None = None  # the channel sample by sample, where it varies within a symbol
 
 
 class Oracle(Receiver):
@@ -44,7 +48,10 @@ class Oracle(Receiver):
 
 
 class PerfectOracle(Oracle):
-    """`perfect`: the detector, given the true channel (its mean over the slots of a block)."""
+    """`perfect`: the detector, given the true channel (its mean over the slots of a block).
+
+    Where one antenna's channel varies within a symbol, it is the MMSE equaliser with the true taps.
+    """
 
     def consult(self, seen: Observation, truth: Truth) -> Reception:
         if truth.channel is None:
@@ -52,31 +59,72 @@ class PerfectOracle(Oracle):
                 "perfect is an oracle and needs the true channel: pass truth=frames.truth"
             )
         true = truth.channel.to(seen.y)
+        if truth.taps is not None and self.grid.num_tx == 1:
+            return Reception(self._equalised(seen, truth.taps), true, true.real * 0)
         channel = true.unflatten(3, (-1, self.grid.num_slots)).mean(dim=4).movedim(3, 1)
         symbols = self.detector(seen, channel, seen.noise, with_llr=True)
-        return Reception(self.detector.to_bits(seen, symbols), true, true.real * 0)
+        return Reception(self.detector.to_bits(seen, symbols.llr), true, true.real * 0)
+
+    def _equalised(self, seen: Observation, taps: Varying) -> Tensor:
+        gains, response = taps.gains.to(seen.y)[:, :, 0], taps.response.to(seen.y)
+        noise = seen.noise.mean(dim=(1, 2)).expand(len(gains))
+        symbols = [
+            self.detector.detect_varying(
+                select_block(seen, t), gains[:, :, :, t], response, noise, True
+            )
+            for t in range(self.grid.num_ofdm_symbols)
+        ]
+        return self.detector.to_bits(
+            seen, torch.cat([s.llr for s in symbols if s.llr is not None], dim=3)
+        )
 
 
-class GenieOracle(Oracle):
+class _KnowsSymbols(Oracle):
+    def __init__(self, grid: Grid, prior: Prior):
+        super().__init__(grid, prior.basis.dtype)
+        self.transmitter = Transmitter(grid, prior.basis.dtype)
+        self.to(prior.basis.device)
+
+    def sent(self, seen: Observation, truth: Truth) -> Tensor:
+        """[frame, block, slot, tx, tone]."""
+        if truth.bits is None:
+            raise InputError("genie is an oracle and needs the true bits: pass truth=frames.truth")
+        data = self.transmitter(truth.bits) - from_pairs(self.transmitter.pilots)
+        return self.detector.to_blocks(data) + seen.pilots
+
+
+class ImmGenieOracle(_KnowsSymbols):
+    """`genie` with `modes`: `imm` with the true symbols in place of its decisions."""
+
+    def __init__(self, grid: Grid, prior: Prior, **options: Any):
+        super().__init__(grid, prior)
+        self.imm = ImmReceiver(grid, prior, **options)
+
+    def track(self, y: Tensor, noise_var: Tensor | float, truth: Truth) -> Track:
+        seen = self.detector.observe(y, noise_var, None)
+        return self.imm.follow(seen, self.sent(seen, truth)[:, :, 0, 0], True)
+
+    def consult(self, seen: Observation, truth: Truth) -> Reception:
+        return Reception(*self.imm.follow(seen, self.sent(seen, truth)[:, :, 0, 0], False)[:3])
+
+
+class GenieOracle(_KnowsSymbols):
     """`genie`: `ep`'s detector when every other symbol is known; the floor for this prior."""
 
     def __init__(self, grid: Grid, prior: Prior):
-        super().__init__(grid, prior.basis.dtype)
+        super().__init__(grid, prior)
         self.loop = KalmanReceiver(grid, prior, rule="ep")
-        self.transmitter = Transmitter(grid, prior.basis.dtype)
-        self.to(prior.basis.device, prior.basis.dtype)
 
     def consult(self, seen: Observation, truth: Truth) -> Reception:
-        if truth.bits is None:
-            raise InputError("genie is an oracle and needs the true bits: pass truth=frames.truth")
         loop, estimator = self.loop, self.loop.estimator
-        data = self.transmitter(truth.bits) - from_pairs(self.transmitter.pilots)
-        known = self.detector.known(self.detector.to_blocks(data) + seen.pilots)
+        known = self.detector.known(self.sent(seen, truth))
         evidence = em_evidence(
             seen.y, known, seen.noise + trace(known.energy) * estimator.prior.residual
         )
         posterior = estimator(estimator.model(), evidence)
         symbols = loop.detect(seen, loop.view(seen.noise, evidence, posterior), None, True)
         return self.reception(
-            self.detector.to_bits(seen, symbols), posterior.channel, estimator.variance(posterior)
+            self.detector.to_bits(seen, symbols.llr),
+            posterior.channel,
+            estimator.variance(posterior),
         )

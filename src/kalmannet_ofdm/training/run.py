@@ -2,6 +2,7 @@
 
 import json
 import logging
+import sys
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import Callback, ModelCheckpoint
+from lightning.pytorch.callbacks import Callback, ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
@@ -59,6 +60,8 @@ def fit(
         ModelCheckpoint(filename="best", monitor="val/score", **saving),
         ModelCheckpoint(filename="last", **saving),
     ]
+    if sys.stdout.isatty():
+        callbacks.append(TQDMProgressBar())
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     with warnings.catch_warnings():
@@ -69,6 +72,7 @@ def fit(
             ".*LeafSpec",
             ".*logging interval",
             ".*dirpath has changed",
+            ".*could not find the monitored key",
         ):
             warnings.filterwarnings("ignore", harmless)
         try:
@@ -90,6 +94,7 @@ def fit(
                 reload_dataloaders_every_n_epochs=1,
                 use_distributed_sampler=False,
                 enable_model_summary=False,
+                enable_progress_bar=sys.stdout.isatty(),
             )
         except (MisconfigurationException, ValueError) as error:
             raise InputError(f"trainer: {error}") from None

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from kalmannet_ofdm._settings import Settings
 from kalmannet_ofdm.phy.detector import Observation
-from kalmannet_ofdm.phy.equalisers import Symbols
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.receivers.base import Reception
 from kalmannet_ofdm.receivers.evidence import mean_power, per_link
@@ -106,9 +105,7 @@ class CnnReceiver(LeastSquaresReceiver):
             .unbind(2)
         )
         channel = channel + 0.25 * torch.complex(real, imaginary) * channel / size
-        bits = self.detector.to_bits(
-            seen, Symbols(symbols.mean, symbols.energy, symbols.coherent, llr)
-        )
+        bits = self.detector.to_bits(seen, llr)
         return [
             self.reception(
                 bits, channel, per_link(variance * log_variance[:, 0].clamp(-16.0, 16.0).exp2())

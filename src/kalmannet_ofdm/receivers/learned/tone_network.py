@@ -88,7 +88,7 @@ class ToneNetwork(Network):
 
 def _mix(weight: Tensor, x: Tensor) -> Tensor:
     """A linear layer on the first axis, which is much faster than a last axis this short."""
-    return torch.tensordot(weight, x, dims=1)
+    return (weight @ x.flatten(1)).view([weight.shape[0]] + list(x.shape[1:]))
 
 
 def apply_factors(view: View, logs: Tensor) -> View:

@@ -1,0 +1,345 @@
+"""Learned against classical receivers, for docs/learned-results.md.
+
+The `measured` sections need KALMANNET_OFDM_DATA: a folder that holds csi_robot/.
+Run `speed` on a quiet machine.
+"""
+
+import os
+import runpy
+from pathlib import Path
+
+import torch
+from common import (
+    ROOT,
+    cached,
+    db,
+    find,
+    measure,
+    publish,
+    publish_figure,
+    rate,
+    run_sections,
+    table,
+)
+
+import kalmannet_ofdm as kn
+from kalmannet_ofdm.evaluation.plots import new_figure, plot_curves
+
+FRAMES, SNRS = 10_000, (15, 20, 25)
+PAIRED = ["em", "ep", "unrolled", "perfect"]
+RIVALS = {
+    "winner": ["ls", "lmmse", "kalman", "ep-adaptive", "cnn", "kalmannet"],
+    "winner-impaired": ["ls", "lmmse", "kalman", "ep-adaptive", "cnn", "kalmannet"],
+    "measured": ["ls", "lmmse", "kalman", "ep-adaptive"],
+}
+
+
+def unseen_recordings():
+    split = runpy.run_path(str(ROOT / "train" / "recordings.py"))["recordings"]
+    return split(Path(os.environ["KALMANNET_OFDM_DATA"]) / "csi_robot")["test"]
+
+
+def changes_for(scenario):
+    return {"recordings.test": unseen_recordings()} if scenario == "measured" else {}
+
+
+def paired(scenario, snrs=SNRS):
+    return measure(scenario, PAIRED, snrs, FRAMES, changes_for(scenario))
+
+
+def alone(scenario, names, snrs=SNRS):
+    """The frames depend only on the seed, so these are the frames of `paired`."""
+    return [
+        row
+        for name in names
+        for row in measure(scenario, [name], snrs, FRAMES, changes_for(scenario))
+    ]
+
+
+def gap(row):
+    return f"{row['gap_closed']:.0%} ± {100 * (row['gap_closed_high'] - row['gap_closed']):.0f}".replace(
+        "-", "−"
+    )
+
+
+def headline():
+    body = [
+        [f"`{scenario}`", *(gap(find(paired(scenario), "unrolled", snr)) for snr in SNRS)]
+        for scenario in RIVALS
+    ]
+    publish(
+        "learned-results",
+        "gap",
+        table(["gap closed by `unrolled`", *(f"{snr} dB" for snr in SNRS)], body),
+    )
+
+
+def all_receivers():
+    tables = []
+    for scenario, rivals in RIVALS.items():
+        rows = alone(scenario, rivals) + paired(scenario)
+        names = sorted(
+            {row["receiver"] for row in rows}, key=lambda name: -find(rows, name, 20)["ber"]
+        )
+        body = [
+            [
+                f"`{name}`",
+                *(
+                    f"{rate(r['ber'])} / {db(r['nmse_db'])}"
+                    for r in (find(rows, name, snr) for snr in SNRS)
+                ),
+            ]
+            for name in names
+        ]
+        tables.append(
+            table([f"{scenario}: BER / NMSE in dB", *(f"{snr} dB" for snr in SNRS)], body)
+        )
+    publish("learned-results", "uncoded", "\n\n".join(tables))
+
+
+def whole_range():
+    snrs = range(0, 36, 5)
+    figure, panels = new_figure(1, 2, (5.6, 4.0))
+    body = []
+    for axes, scenario in zip(panels, ("winner", "winner-impaired")):
+        rows = paired(scenario, snrs)
+        plot_curves(
+            axes, alone(scenario, ["ls", "lmmse"], snrs) + rows, "ber", f"{scenario}, 2.1 % pilots"
+        )
+        body.append(
+            [
+                f"`{scenario}`",
+                *(gap(find(rows, "unrolled", snr)) for snr in snrs if snr not in SNRS),
+            ]
+        )
+    publish_figure(figure, "learned-ber")
+    publish(
+        "learned-results",
+        "range",
+        table(["gap closed", *(f"{snr} dB" for snr in snrs if snr not in SNRS)], body),
+    )
+
+
+def each_recording():
+    body = []
+    for file in unseen_recordings():
+        rows = measure("measured", PAIRED, SNRS, 1000, {"recordings.test": [file]})
+        body.append([Path(file).stem, *(gap(find(rows, "unrolled", snr)) for snr in SNRS)])
+    publish(
+        "learned-results",
+        "recordings",
+        table(["gap closed, 1000 frames", *(f"{snr} dB" for snr in SNRS)], body),
+    )
+
+
+def coded():
+    snr, names = (
+        12,
+        [
+            "ls",
+            "lmmse",
+            "kalman",
+            "cnn",
+            "em",
+            "kalmannet",
+            "ep",
+            "ep-adaptive",
+            "unrolled",
+            "perfect",
+        ],
+    )
+    columns = []
+    for scenario, rivals in RIVALS.items():
+        rows = measure(
+            scenario, rivals + PAIRED, [snr], 1500, {"coding.rate": "1/2", **changes_for(scenario)}
+        )
+        columns.append(
+            {row["receiver"]: f"{rate(row['coded_ber'])} / {row['bler']:.3f}" for row in rows}
+        )
+    body = [[f"`{name}`", *(column.get(name, "–") for column in columns)] for name in names]
+    publish("learned-results", "coded", table(["coded BER / block error rate", *RIVALS], body))
+
+
+def ablation():
+    variants = {
+        "both networks": "unrolled",
+        "tone network alone": "unrolled:prior_steps=0",
+        "prior network alone": "unrolled:tone_network=false",
+        "both, 2 iterations": "unrolled:iterations=2",
+        "both, 8 iterations": "unrolled:iterations=8",
+    }
+    runs = [
+        measure(scenario, {**variants, "ep": "ep", "perfect": "perfect"}, [15], 1500)
+        for scenario in ("winner", "winner-impaired")
+    ]
+    body = [[label, *(gap(find(rows, label, 15)) for rows in runs)] for label in variants]
+    publish(
+        "learned-results",
+        "ablation",
+        table(["gap closed at 15 dB, 1500 frames", "winner", "winner-impaired"], body),
+    )
+
+
+def pilot_overhead():
+    """lmmse gets the best of a few layouts for each pilot count."""
+    layouts = {
+        16: [{1: 8, 10: 8}],
+        64: [{1: 32, 10: 32}, dict.fromkeys((0, 4, 7, 11), 16), {0: 21, 6: 22, 11: 21}],
+        128: [{2: 64, 9: 64}, dict.fromkeys((0, 4, 7, 11), 32)],
+        256: [dict.fromkeys((0, 4, 7, 11), 64)],
+    }
+    figure, panels = new_figure(1, 3, (4.0, 3.4))
+    body = {}
+    for axes, snr in zip(panels, SNRS):
+        best = [
+            min(
+                (
+                    measure("winner", ["lmmse"], [snr], FRAMES, {"grid.pilots": layout})[0]
+                    for layout in options
+                ),
+                key=lambda row: row["ber"],
+            )
+            for options in layouts.values()
+        ]
+        rows = [{**row, "overhead": count / 7.68} for count, row in zip(layouts, best)]
+        ours = find(paired("winner"), "unrolled", snr)
+        plot_curves(
+            axes, [*rows, {**ours, "overhead": 16 / 7.68}], "ber", f"winner, {snr} dB", "overhead"
+        )
+        axes.axhline(ours["ber"], color="#d62728", linewidth=0.8, linestyle=":")
+        axes.set_xlabel("Pilots (% of the grid)")
+        for row in [*rows, {**ours, "overhead": 16 / 7.68}]:
+            body.setdefault(f"`{row['receiver']}`, {row['overhead']:.1f} % pilots", []).append(
+                rate(row["ber"])
+            )
+    publish_figure(figure, "pilot-overhead")
+    publish(
+        "learned-results",
+        "overhead",
+        table(["BER", *(f"{snr} dB" for snr in SNRS)], [[k, *v] for k, v in body.items()]),
+    )
+
+
+def outside_training():
+    refit = {"prior.reflection": None}
+    wide = {
+        "num_tones": 128,
+        "num_ofdm_symbols": 14,
+        "modulation": "64qam",
+        "pilots": {1: 16, 12: 16},
+    }
+    cases = {
+        "128 tones, 14 symbols, 64-QAM": ("winner", {"grid": wide}, FRAMES),
+        "Jakes fading, 6 taps (an unseen family)": (
+            "winner",
+            {"channel": {"model": "jakes", "num_taps": 6, "decay": 0.5, "doppler": 0.015}, **refit},
+            FRAMES,
+        ),
+        "WINNER A1, A2, B3, D2a": (
+            "winner",
+            {"channel.scenarios": ["A1_LOS", "A1_NLOS", "A2_NLOS", "B3_LOS", "B3_NLOS", "D2a_LOS"]},
+            1000,
+        ),
+        "delay line C3 NLOS": (
+            "winner",
+            {"channel": {"model": "winner-cdl", "scenarios": "C3_NLOS"}},
+            1000,
+        ),
+        "350 km/h": ("winner", {"channel.speed_kmh": 350, **refit}, 1000),
+        "64-QAM": ("winner", {"grid.modulation": "64qam"}, 1000),
+        "impairments": ("winner-impaired", {"checkpoints": "winner"}, 1000),
+        **{f"`{name}`": (name, {}, 500) for name in ("siso", "alamouti-slow", "alamouti-fast")},
+    }
+    body = []
+    for label, (scenario, changes, frames) in cases.items():
+        rows = measure(scenario, ["ep", "unrolled", "perfect"], SNRS, frames, changes)
+        cells = [
+            f"{rate(find(rows, 'ep', snr)['ber'])} → {rate(find(rows, 'unrolled', snr)['ber'])}"
+            for snr in SNRS
+        ]
+        body.append([label, frames, *cells])
+    publish(
+        "learned-results",
+        "outside",
+        table(["BER of `ep` → `unrolled`", "frames", *(f"{snr} dB" for snr in SNRS)], body),
+    )
+
+
+@torch.no_grad()
+def reliability(scenario_name, name):
+    """Predicted and actual error rates, in bins of the predicted one, over SNRs of 15 to 25 dB."""
+    scenario = kn.Scenario.load(scenario_name, changes_for(scenario_name))
+    receiver, edges, sums = (
+        kn.load_receiver(name, scenario),
+        torch.logspace(-5, -0.3, 12),
+        torch.zeros(3, 13).double(),
+    )
+    for seed in range(15):
+        frames = scenario.simulate(100, SNRS[seed % 3], seed)
+        llr = receiver(frames.y, frames.noise_var).llr.flatten()
+        predicted = (-llr.abs()).sigmoid()
+        values = torch.stack([predicted, (llr > 0) != frames.bits.flatten(), torch.ones_like(llr)])
+        sums.index_add_(1, torch.bucketize(predicted, edges), values.double())
+    return (sums[:2] / sums[2])[:, 1:][:, sums[1, 1:] >= 5].tolist()
+
+
+def calibration():
+    figure, panels = new_figure(1, 3, (4.0, 3.6))
+    body = []
+    for axes, scenario in zip(panels, RIVALS):
+        axes.plot([1e-5, 0.5], [1e-5, 0.5], color="grey", linewidth=0.8)
+        for name, colour in (("ep", "#1f77b4"), ("unrolled", "#d62728")):
+            axes.loglog(
+                *cached(
+                    ("reliability", scenario, name), lambda s=scenario, n=name: reliability(s, n)
+                ),
+                "o-",
+                markersize=4,
+                color=colour,
+                label=name,
+            )
+            rows = [find(paired(scenario), name, snr) for snr in SNRS]
+            body.append(
+                [
+                    f"`{name}` on `{scenario}`",
+                    *(db(row["nmse_predicted_db"] - row["nmse_db"]) for row in rows),
+                ]
+            )
+        axes.set(
+            xlabel="Error probability that the LLR claims",
+            ylabel="Share of bits in error",
+            title=scenario,
+        )
+        axes.legend(frameon=False)
+    publish_figure(figure, "reliability")
+    publish(
+        "learned-results",
+        "calibration",
+        table(["`channel_var` over the actual error, dB", *(f"{snr} dB" for snr in SNRS)], body),
+    )
+
+
+def speed():
+    torch.set_num_threads(1)
+    names = ["ls", "lmmse", "kalman", "em", "ep", "ep-adaptive", "kalmannet", "cnn", "unrolled"]
+    results = kn.benchmark("winner", names, 15, 850)
+    body = [
+        [f"`{row['receiver']}`", about["parameters"], round(int(row["frames_per_second"]), -1)]
+        for row, about in zip(results["rows"], results["receivers"])
+    ]
+    publish("learned-results", "speed", table(["receiver", "parameters", "frames a second"], body))
+
+
+if __name__ == "__main__":
+    run_sections(
+        headline,
+        all_receivers,
+        whole_range,
+        each_recording,
+        coded,
+        ablation,
+        pilot_overhead,
+        outside_training,
+        calibration,
+        speed,
+    )
