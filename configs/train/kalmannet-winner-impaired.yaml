@@ -1,3 +1,4 @@
 format: 1
 base: kalmannet-winner
 scenario: winner-impaired
+steps: 2700

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 from kalmannet_ofdm.errors import InputError
 
 if TYPE_CHECKING:
+    from kalmannet_ofdm.checkpoint import load_predictor
     from kalmannet_ofdm.evaluation.benchmark import benchmark
-    from kalmannet_ofdm.export import export_receiver
+    from kalmannet_ofdm.evaluation.calibration import calibrate_code
+    from kalmannet_ofdm.export import export_predictor, export_receiver
     from kalmannet_ofdm.frames import Frames
     from kalmannet_ofdm.io.priors import load_prior, save_prior
     from kalmannet_ofdm.phy import Grid
@@ -28,8 +30,11 @@ __all__ = [
     "Reception",
     "Scenario",
     "benchmark",
+    "calibrate_code",
+    "export_predictor",
     "export_receiver",
     "fit_prior",
+    "load_predictor",
     "load_prior",
     "load_receiver",
     "register_receiver",
@@ -40,7 +45,9 @@ __all__ = [
 # Names load on first use, so that `--help` need not wait for torch, nor a receiver for Lightning.
 _HOMES = {
     "evaluation.benchmark": ["benchmark"],
-    "export": ["export_receiver"],
+    "checkpoint": ["load_predictor"],
+    "evaluation.calibration": ["calibrate_code"],
+    "export": ["export_predictor", "export_receiver"],
     "frames": ["Frames"],
     "io.priors": ["load_prior", "save_prior"],
     "phy": ["Grid"],
@@ -50,7 +57,7 @@ _HOMES = {
     "scenario": ["Scenario"],
     "training.run": ["train"],
 }
-_PACKAGES = ("channels", "kalman", "phy", "priors", "receivers")
+_PACKAGES = ("channels", "kalman", "phy", "prediction", "priors", "receivers")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,20 +1,25 @@
-"""Trained receivers on disk: plain values and tensors, loadable with `weights_only`."""
+"""Trained receivers and predictors on disk: plain values and tensors, loadable with `weights_only`."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from kalmannet_ofdm import _resources
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.io.files import PathLike, check_format, replacing
 from kalmannet_ofdm.io.torch_files import load_weights_only
 from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.prediction.learned import LearnedPredictor
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.users import single_user
 
 CHECKPOINT_FORMAT = 1
 # The description sits under one key, so that a Lightning checkpoint can carry it as well.
 KEY = "kalmannet_ofdm"
+SHIPPED_PREDICTOR = "predictor"
 
 
 class Checkpoint(NamedTuple):
@@ -31,36 +36,76 @@ class Checkpoint(NamedTuple):
         return {KEY: {"format": CHECKPOINT_FORMAT, **values}}
 
     def save(self, path: PathLike) -> None:
-        with replacing(path) as temporary, temporary.open("wb") as file:
-            torch.save(self.stored(), file)
+        _save(self.stored(), path)
 
     @classmethod
     def load(cls, path: PathLike) -> "Checkpoint":
-        content = load_weights_only(path)
-        values = content.get(KEY) if isinstance(content, dict) else None
-        if not isinstance(values, dict):
-            raise InputError(f"{path}: not a kalmannet_ofdm checkpoint")
-        check_format(values.get("format"), CHECKPOINT_FORMAT, str(path))
-        try:
-            grid, prior, weights = (
+        with _reading(path, "receiver") as values:
+            return cls(
+                str(values["receiver"]),
+                dict(values["options"]),
                 Grid(**values["grid"]),
                 Prior(**values["prior"]),
                 values["weights"],
-            )
-            finite = all(bool(torch.isfinite(weight).all()) for weight in weights.values())
-            found = cls(
-                str(values["receiver"]),
-                dict(values["options"]),
-                grid,
-                prior,
-                weights,
                 dict(values["training"]),
             )
-        except (KeyError, TypeError, AttributeError, ValueError) as error:
-            raise InputError(f"{path}: the checkpoint is damaged ({error})") from None
-        if not finite:
-            raise InputError(f"{path}: the checkpoint holds NaN or infinite weights")
-        return found
+
+
+class PredictorCheckpoint(NamedTuple):
+    predictor: dict[str, int]  # the sizes of a `LearnedPredictor`
+    weights: dict[str, Tensor]
+    training: dict[str, Any]
+
+    def stored(self) -> dict[str, Any]:
+        return {KEY: {"format": CHECKPOINT_FORMAT, **self._asdict()}}
+
+    def save(self, path: PathLike) -> None:
+        _save(self.stored(), path)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "PredictorCheckpoint":
+        """From a file, or the shipped one by the name `learned`."""
+        if str(path).lower() == "learned":
+            path = _resources.CHECKPOINTS / f"{SHIPPED_PREDICTOR}.pt"
+        with _reading(path, "predictor") as values:
+            sizes = {
+                key: int(values["predictor"][key]) for key in ("order", "window", "hop", "width")
+            }
+            return cls(sizes, values["weights"], dict(values["training"]))
+
+
+def load_predictor(
+    name: PathLike = "learned", steps: int = 1, noise_var: float = 1.0
+) -> LearnedPredictor:
+    """The shipped learned predictor, or the one in a checkpoint file, in evaluation mode."""
+    saved = PredictorCheckpoint.load(name)
+    predictor = LearnedPredictor(steps, noise_var, **saved.predictor)
+    load_weights(predictor, saved.weights, str(name))
+    return predictor.eval()
+
+
+def _save(content: dict[str, Any], path: PathLike) -> None:
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        torch.save(content, file)
+
+
+@contextlib.contextmanager
+def _reading(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
+    content = load_weights_only(path)
+    values = content.get(KEY) if isinstance(content, dict) else None
+    if not isinstance(values, dict):
+        raise InputError(f"{path}: not a kalmannet_ofdm checkpoint")
+    check_format(values.get("format"), CHECKPOINT_FORMAT, str(path))
+    if kind not in values:
+        raise InputError(f"{path}: not the checkpoint of a {kind}")
+    try:
+        finite = all(bool(torch.isfinite(weight).all()) for weight in values["weights"].values())
+        if finite:
+            yield values
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise InputError(f"{path}: the checkpoint is damaged ({error})") from None
+    if not finite:
+        raise InputError(f"{path}: the checkpoint holds NaN or infinite weights")
 
 
 def _weight_names(receiver: nn.Module) -> list[str]:
@@ -85,7 +130,5 @@ def load_weights(receiver: nn.Module, weights: dict[str, Tensor], source: str) -
     given = {name: weight.shape for name, weight in weights.items()}
     if wanted != given:
         name = min(name for name in wanted | given if wanted.get(name) != given.get(name))
-        raise InputError(
-            f"{source}: the weights do not fit this receiver's options or prior ({name} differs)"
-        )
+        raise InputError(f"{source}: the weights do not fit the options or prior ({name} differs)")
     receiver.load_state_dict(weights, strict=False)

@@ -1,8 +1,11 @@
-"""Receivers as files that run without this package. They are for inference only."""
+"""Receivers and predictors as files that run without this package. They are for inference only."""
 
+import contextlib
 import copy
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import torch
 from torch import Tensor, nn
@@ -41,13 +44,31 @@ def export_receiver(receiver: Receiver, path: PathLike, format: str = "torchscri
     if isinstance(receiver, Oracle):
         raise InputError("an oracle needs the truth, so it cannot be exported")
     module = _PlainOutputs(copy.deepcopy(receiver)).eval().requires_grad_(False)
-    with warnings.catch_warnings(), replacing(path) as temporary, temporary.open("wb") as file:
-        warnings.filterwarnings("ignore", ".*(torch.jit|TorchScript|LeafSpec)")
+    with _writing(path) as file:
         if format == "torchscript":
             torch.jit.save(torch.jit.script(module), file)
         else:
             torch.export.save(_program(module, receiver), file)
     return Path(path)
+
+
+def export_predictor(predictor: nn.Module, path: PathLike) -> Path:
+    """Write any predictor as TorchScript: `channel, variance = torch.jit.load(path)(y, observed)`.
+
+    A `Predictor` keeps its streaming methods `start` and `step`.
+    """
+    with _writing(path) as file:
+        torch.jit.save(
+            torch.jit.script(copy.deepcopy(predictor).eval().requires_grad_(False)), file
+        )
+    return Path(path)
+
+
+@contextlib.contextmanager
+def _writing(path: PathLike) -> Iterator[BinaryIO]:
+    with warnings.catch_warnings(), replacing(path) as temporary, temporary.open("wb") as file:
+        warnings.filterwarnings("ignore", ".*(torch.jit|TorchScript|LeafSpec)")
+        yield file
 
 
 class _NoiseForEachFrame(nn.Module):

@@ -14,7 +14,7 @@ import kalmannet_ofdm as kn
 from kalmannet_ofdm import _resources
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm.checkpoint import Checkpoint
-from kalmannet_ofdm.training.config import TrainConfig
+from kalmannet_ofdm.training.config import load_config
 from kalmannet_ofdm.training.module import ReceiverModule
 
 SCENARIO = {
@@ -95,9 +95,7 @@ def test_training_learns_a_wrong_noise_level(config, tmp_path):
     }
     losses = []
     for init in (None, str(kn.train(config, tmp_path, changes))):
-        module = ReceiverModule(
-            TrainConfig.load(config, {**changes, "init": init, "batch_size": 500})
-        )
+        module = ReceiverModule(load_config(config, {**changes, "init": init, "batch_size": 500}))
         losses.append(float(module.loss(Random(0, split="validation")).detach()))
     assert losses[1] < losses[0] - 0.05
 
@@ -123,7 +121,7 @@ def test_every_receiver_and_link_trains(tmp_path, changes):
     )
     changes = {"steps": 2, **{key: value for key, value in changes.items() if value is not None}}
     start = kn.checkpoint.weights_of(
-        ReceiverModule(TrainConfig.load(tmp_path / "c.yaml", changes)).receivers[0]
+        ReceiverModule(load_config(tmp_path / "c.yaml", changes)).receivers[0]
     )
     kn.train(tmp_path / "c.yaml", tmp_path, changes)
     assert torch.load(tmp_path / "last.ckpt")["skipped_steps"] == 0
@@ -178,7 +176,7 @@ def test_training_on_channel_files_keeps_the_splits_apart(config, tmp_path):
 
 @pytest.mark.parametrize("name", _resources.names(_resources.TRAINING, ".yaml"))
 def test_shipped_configs_are_valid(name):
-    assert TrainConfig.load(name).scenarios()[0].grid.num_bits > 0
+    assert load_config(name).scenarios()[0].grid.num_bits > 0
 
 
 def two_ranks(folder, *arguments):
@@ -217,7 +215,7 @@ def test_two_ranks_draw_different_frames_and_average_their_gradients(config, tmp
         "trainer.devices=2",
         *(f"{k}={v}" for k, v in changes.items()),
     )
-    module = ReceiverModule(TrainConfig.load(config, changes))
+    module = ReceiverModule(load_config(config, changes))
     losses = [module.loss(Random(0, rank, 0, split="train")) for rank in (0, 1)]
     assert losses[0] != losses[1]
     (sum(losses) / 2).backward()

@@ -68,6 +68,34 @@ def packet_drift(packets: Tensor, positions: Tensor) -> Tensor:
     return total.remainder(2 * torch.pi).to(steps.dtype)
 
 
+def as_series(recording: Recording, antennas: int = 1) -> tuple[Tensor, Tensor]:
+    """The links of the first receive `antennas` as series [link, step, tone], and bool [step].
+
+    Steps are evenly spaced at the median interval, and the mask is False where a packet was lost.
+    A packet log is scaled and aligned as in `Replay`, each packet with the help of no later one.
+    """
+    if not 1 <= antennas <= recording.channel.shape[1]:
+        raise InputError(f"{recording.name} has {recording.channel.shape[1]} receive antennas")
+    channel = recording.channel[:, :antennas].to(torch.complex128)
+    slots = torch.arange(channel.shape[3])
+    if recording.times is not None and len(slots) > 1:
+        gaps = recording.times.diff()
+        if not gaps.median() > 0 or gaps.sum() > 20 * len(slots) * gaps.median():
+            raise InputError(f"{recording.name}: its packets are too unevenly spaced for a series")
+        slots[1:] = (gaps / gaps.median()).round().clamp(min=1).cumsum(dim=0)
+    heard = channel.movedim(3, 0).flatten(1).any(dim=1)
+    if not heard.any():
+        raise InputError(f"{recording.name} holds only zeros")
+    series = channel.new_zeros(*channel.shape[:3], int(slots[-1]) + 1, channel.shape[4])
+    channel, slots = channel[:, :, :, heard], slots[heard]
+    if not recording.coherent:
+        channel = unit_power(channel / channel[:, :, :, 0].abs().max())
+        drift = packet_drift(channel, recording.positions().double())
+        channel = channel * phasor(-drift)[:, None, None]
+    series[:, :, :, slots] = channel
+    return series.flatten(0, 2), torch.isin(torch.arange(series.shape[3]), slots)
+
+
 class Replay:
     """Draws frames uniformly from all the windows of some recordings.
 

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import click
 
 import kalmannet_ofdm
-from kalmannet_ofdm.cli import benchmark, frames, models
+from kalmannet_ofdm.cli import benchmark, channels, frames, models
 from kalmannet_ofdm.errors import InputError
 
 
@@ -30,6 +30,8 @@ for _command in (
     frames.receive,
     models.train,
     models.export,
+    channels.fit,
+    channels.predict,
     models.list_all,
 ):
     commands.add_command(_command)

@@ -16,8 +16,6 @@ if TYPE_CHECKING:
 
     from kalmannet_ofdm.scenario import Scenario
 
-_COUNT = click.IntRange(min=1)
-
 
 @click.command()
 @click.argument("scenario", default="winner")
@@ -31,25 +29,22 @@ _COUNT = click.IntRange(min=1)
     metavar="DB",
     help="A list such as -5,0,5, or start:step:stop.  [default: the scenario's]",
 )
-@click.option("--frames", type=_COUNT, help="Exactly this many at each SNR.")
+@click.option("--frames", type=options.COUNT, help="Exactly this many at each SNR.")
 @click.option(
     "--errors",
     "target_errors",
-    type=_COUNT,
+    type=options.COUNT,
     default=300,
     help="Without --frames: frames in error that end a point.",
 )
 @click.option(
-    "--max-frames", type=_COUNT, default=1500, help="Without --frames: the most at one SNR."
+    "--max-frames", type=options.COUNT, default=1500, help="Without --frames: the most at one SNR."
 )
 @click.option("--target-ber", type=float, default=1e-2, help="Where SNR gains are read off.")
-@click.option("--batch-size", type=_COUNT, help="Frames at a time.  [default: suits the device]")
 @click.option(
-    "--channels",
-    multiple=True,
-    metavar="FILE...",
-    help="Measured channels in place of the scenario's.",
+    "--batch-size", type=options.COUNT, help="Frames at a time.  [default: suits the device]"
 )
+@options.channels
 @click.option(
     "--out",
     default="results",
@@ -67,9 +62,7 @@ def benchmark(
     snr: str | None,
     channels: Sequence[str],
     out: str,
-    variables: Sequence[str],
-    axes: Sequence[str],
-    tone_order: str,
+    layout: Any,
     device: str,
     assignments: Sequence[str],
     **settings: Any,
@@ -82,9 +75,7 @@ def benchmark(
     from kalmannet_ofdm.evaluation.benchmark import benchmark as run
     from kalmannet_ofdm.io.files import output_folder
 
-    chosen = options.to_scenario(
-        scenario, assignments, **options.replayed(channels, variables, axes, tone_order)
-    )
+    chosen = options.to_scenario(scenario, assignments, **options.replayed(channels, layout))
     # A comma inside brackets belongs to an option's list.
     names = (
         chosen.compare

@@ -1,24 +1,18 @@
 """`simulate` and `receive`."""
 
 from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
 import click
 
 from kalmannet_ofdm.cli import options
-from kalmannet_ofdm.errors import InputError
 
 
 @click.command()
 @click.argument("scenario", default="winner")
 @click.option("--snr", type=float, default=15.0, metavar="DB", help="The signal-to-noise ratio.")
-@click.option("--frames", type=click.IntRange(min=1), default=100, help="How many.")
-@click.option(
-    "--channels",
-    multiple=True,
-    metavar="FILE...",
-    help="Measured channels in place of the scenario's.",
-)
+@click.option("--frames", type=options.COUNT, default=100, help="How many.")
+@options.channels
 @click.option("--out", default="frames.npz", metavar="FILE", help="An .npz, .mat or .h5 file.")
 @options.layout
 @options.seed
@@ -29,9 +23,7 @@ def simulate(
     frames: int,
     channels: Sequence[str],
     out: str,
-    variables: Sequence[str],
-    axes: Sequence[str],
-    tone_order: str,
+    layout: Any,
     seed: int,
     assignments: Sequence[str],
 ) -> None:
@@ -40,9 +32,7 @@ def simulate(
     from kalmannet_ofdm.io.frames import write_versioned
 
     check_writable(out)
-    chosen = options.to_scenario(
-        scenario, assignments, **options.replayed(channels, variables, axes, tone_order)
-    )
+    chosen = options.to_scenario(scenario, assignments, **options.replayed(channels, layout))
     drawn = chosen.simulate(frames, snr, seed)
     pilots = chosen.grid.pilot_grid().to(drawn.y.dtype)
     write_versioned(
@@ -77,9 +67,7 @@ def receive(
     receiver: str,
     gain: str,
     out: str,
-    variables: Sequence[str],
-    axes: Sequence[str],
-    tone_order: str,
+    layout: Any,
     device: str,
     assignments: Sequence[str],
 ) -> None:
@@ -90,14 +78,14 @@ def receive(
     """
     from kalmannet_ofdm.evaluation.recorded import errors_against_truth, receive_recorded
     from kalmannet_ofdm.io.arrays import check_writable
+    from kalmannet_ofdm.io.files import check_not_input
     from kalmannet_ofdm.io.frames import read_frames, write_versioned
     from kalmannet_ofdm.registry import load_receiver
 
     check_writable(out)
-    if Path(out).resolve() == Path(file).resolve():
-        raise InputError(f"--out would replace the input {file}")
+    check_not_input(out, file)
     chosen = options.to_scenario(scenario, assignments)
-    frames = read_frames(file, chosen.grid, options.to_layout(variables, axes, tone_order))
+    frames = read_frames(file, chosen.grid, layout)
     result = receive_recorded(
         load_receiver(receiver, chosen).to(options.to_device(device)), frames, gain, chosen.coding
     )

@@ -20,7 +20,7 @@ from kalmannet_ofdm.cli import options
 @options.overrides
 @options.plugins
 def train(config: str, changes: Sequence[str], out: str, assignments: Sequence[str]) -> None:
-    """Train a learned receiver, or resume from DIR/last.ckpt.
+    """Train a learned receiver or predictor, or resume from DIR/last.ckpt.
 
     CONFIG is a shipped config or a YAML file. Any key can be changed, as in steps=500 or
     scenario.grid.num_rx=4.
@@ -68,11 +68,13 @@ def export(
 def list_all() -> None:
     """Show the scenarios, receivers, checkpoints and training configs."""
     from kalmannet_ofdm import _resources
-    from kalmannet_ofdm.checkpoint import Checkpoint
+    from kalmannet_ofdm.checkpoint import SHIPPED_PREDICTOR, Checkpoint
     from kalmannet_ofdm.registry import RECEIVERS
     from kalmannet_ofdm.scenario import Scenario
 
     def trained(name: str) -> str:
+        if name == SHIPPED_PREDICTOR:
+            return "the channel predictor of `predict --predictor learned`"
         saved = Checkpoint.load(_resources.CHECKPOINTS / f"{name}.pt")
         return f"{saved.receiver}, {saved.training['steps']} steps on {saved.training['scenario']}"
 

@@ -1,5 +1,6 @@
 """Options that several commands share, and their translation."""
 
+import functools
 import importlib
 import sys
 from collections.abc import Callable, Sequence
@@ -29,6 +30,13 @@ def _import_plugins(
             raise InputError(f"--import {module}: {error}") from None
 
 
+COUNT = click.IntRange(min=1)
+channels = click.option(
+    "--channels",
+    multiple=True,
+    metavar="FILE...",
+    help="Measured channels in place of the scenario's.",
+)
 overrides = click.option(
     "--set",
     "assignments",
@@ -49,7 +57,12 @@ seed = click.option("--seed", type=click.IntRange(min=0), default=0, help="Names
 
 
 def layout(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the arguments `variables`, `axes` and `tone_order`; pass them on to `to_layout`."""
+    """Adds --var, --axes and --tone-order, which reach the command as one `layout`."""
+
+    @functools.wraps(command)
+    def bundled(variables: Sequence[str], axes: Sequence[str], tone_order: str, **rest: Any) -> Any:
+        return command(layout=_to_layout(variables, axes, tone_order), **rest)
+
     for option in (
         click.option(
             "--tone-order",
@@ -71,11 +84,11 @@ def layout(command: Callable[..., Any]) -> Callable[..., Any]:
             help="The file's name for an array, such as y=rxGrid or y=re,im.",
         ),
     ):
-        command = option(command)
-    return command
+        option(bundled)
+    return bundled
 
 
-def to_layout(variables: Sequence[str], axes: Sequence[str], tone_order: str) -> "Layout":
+def _to_layout(variables: Sequence[str], axes: Sequence[str], tone_order: str) -> "Layout":
     from kalmannet_ofdm.io.layout import Layout
 
     def by_array(option: str, items: Sequence[str]) -> dict[str, Any]:
@@ -92,12 +105,11 @@ def to_layout(variables: Sequence[str], axes: Sequence[str], tone_order: str) ->
     return Layout(**chosen)
 
 
-def replayed(
-    channels: Sequence[str], variables: Sequence[str], axes: Sequence[str], tone_order: str
-) -> dict[str, Any]:
+def replayed(channels: Sequence[str], layout: "Layout") -> dict[str, Any]:
     """The changes to a scenario that --channels asks for."""
-    layout = to_layout(variables, axes, tone_order).plain()
-    return {"recordings.test": list(channels), "recordings.layout": layout} if channels else {}
+    return (
+        {"recordings.test": list(channels), "recordings.layout": layout.plain()} if channels else {}
+    )
 
 
 def to_scenario(name: str, assignments: Sequence[str], **changes: Any) -> "Scenario":

@@ -39,6 +39,12 @@ def output_folder(path: PathLike) -> Path:
     return folder
 
 
+def check_not_input(output: PathLike, *inputs: PathLike) -> None:
+    for file in inputs:
+        if Path(output).expanduser().resolve() == Path(file).expanduser().resolve():
+            raise InputError(f"the output would replace the input {file}")
+
+
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` only if the block succeeds."""

@@ -10,6 +10,7 @@ from kalmannet_ofdm.kalman.imm import (
     log_switch_matrix,
 )
 from kalmannet_ofdm.kalman.smoother import Estimate, kalman_filter, kalman_smoother
+from kalmannet_ofdm.kalman.steady import steady_state
 
 __all__ = [
     "Estimate",
@@ -24,5 +25,6 @@ __all__ = [
     "kalman_smoother",
     "log_switch_matrix",
     "predict",
+    "steady_state",
     "update",
 ]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kalmannet_ofdm._tensors import hermitian
+from kalmannet_ofdm._tensors import hermitian, identity
 
 
 class Gaussian(NamedTuple):
@@ -142,3 +142,21 @@ def log_evidence(
     residual = information - precision @ before
     quadratic = (information.conj() * before + residual.conj() * after).real.sum(dim=-2)
     return quadratic + torch.linalg.slogdet(shrink)[1].unsqueeze(-1)
+
+
+def update_through(belief: Gaussian, observation: Tensor, y: Tensor) -> tuple[Gaussian, Tensor]:
+    """Condition on `y` [..., w, columns] = C·x + CN(0, I), for `observation` C [..., w, n].
+
+    It solves w equations where `update` on CᴴC would solve n. Also returns the gain [..., n, w].
+    """
+    cross = observation @ belief.cov
+    seen = Gaussian(observation @ belief.mean, cross @ observation.mH)
+    step = update(seen, identity(y.shape[-2], y), y)
+    gain = cross.mH @ step.score_cov
+    return Gaussian(belief.mean + cross.mH @ step.score, hermitian(belief.cov - gain @ cross)), gain
+
+
+def dense(transition: Tensor, states: int) -> Tensor:
+    """F as [batch, n, n], from any form that `StateSpace` allows."""
+    eye = identity(states, transition).expand(transition.shape[0], -1, -1)
+    return apply_transition(transition, eye)

@@ -26,9 +26,13 @@ class Estimate(NamedTuple):
     log_likelihood: Tensor | None  # [batch]; see `step_log_likelihood` for its constant
 
 
-def kalman_filter(model: StateSpace, precision: Tensor, information: Tensor) -> Estimate:
+def kalman_filter(
+    model: StateSpace, precision: Tensor, information: Tensor, likelihood: bool = True
+) -> Estimate:
     """The belief at each step given the evidence up to it. Shapes as in `kalman_smoother`."""
-    return _infer(model, precision, information, False, model.initial_cov.shape[-1], True, True)
+    return _infer(
+        model, precision, information, False, model.initial_cov.shape[-1], True, likelihood
+    )
 
 
 def kalman_smoother(

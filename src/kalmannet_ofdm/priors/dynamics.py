@@ -33,6 +33,22 @@ def lattice(reflection: Tensor) -> tuple[Tensor, Tensor]:
     return both[..., :order], both[..., order:]
 
 
+def column_dynamics(reflection: Tensor, columns: int) -> tuple[Tensor, Tensor]:
+    """F and Q of independent processes, on states that run over (lag, column).
+
+    `reflection` is [columns or 1, order]. F has the cheapest form that `StateSpace` allows.
+    """
+    each, gain = lattice(reflection)
+    noise = _interleaved((gain * gain.mH).expand(columns, -1, -1))
+    if each.shape[0] == 1 or each.shape[1] == 1:
+        return each.flatten(0, 1), noise
+    return _interleaved(each), noise
+
+
+def _interleaved(blocks: Tensor) -> Tensor:
+    return torch.diag_embed(blocks.permute(1, 2, 0)).transpose(1, 2).flatten(0, 1).flatten(1)
+
+
 def yule_walker(correlation: Tensor, order: int, loading: float = 0.0) -> Tensor:
     """Reflection coefficients [..., order] that match `correlation` [..., lag] up to that lag.
 
@@ -43,11 +59,11 @@ def yule_walker(correlation: Tensor, order: int, loading: float = 0.0) -> Tensor
     r = torch.cat([r[..., :1] * (1 + loading), r[..., 1:]], dim=-1)
     # Schur's recursion: the correlations of the forward and backward errors with the process.
     forward, backward = r[..., 1:], r[..., :-1]
-    reflection = r.new_zeros(*r.shape[:-1], order)
+    reflection = r.new_zeros(list(r.shape[:-1]) + [order])
     for m in range(min(order, r.shape[-1] - 1)):
         power = backward[..., :1].real
         k = torch.where(
-            power > 1e-14 * r[..., :1].real, forward[..., :1] / power.clamp(min=1e-300), 0
+            power > 1e-14 * r[..., :1].real, forward[..., :1] / power.clamp(min=1e-300), 0.0
         )
         k = k / k.abs().clamp(min=1)
         reflection[..., m] = k[..., 0]

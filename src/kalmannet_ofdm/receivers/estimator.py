@@ -18,7 +18,7 @@ from kalmannet_ofdm._tensors import (
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman import StateSpace, kalman_smoother
 from kalmannet_ofdm.phy.grid import Grid
-from kalmannet_ofdm.priors.dynamics import lattice
+from kalmannet_ofdm.priors.dynamics import column_dynamics, lattice
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.evidence import Evidence, diagonal, times
 
@@ -75,18 +75,9 @@ class ChannelEstimator(nn.Module):
         reflection, cov = from_pairs(self.prior.reflection), self.coefficient_cov().unsqueeze(0)
         if reflection.shape[0] == 1:
             return self.shared_model(reflection, cov, cov)
-        each, gain = lattice(reflection.repeat(self.group, 1))
-        order = self.prior.order
-        drive = gain.squeeze(-1).T.reshape(-1, 1)
-        transition = each.reshape(1, -1, 1)
-        if order > 1:
-            transition = (
-                torch.diag_embed(each.permute(1, 2, 0))
-                .transpose(1, 2)
-                .flatten(0, 1)
-                .flatten(1)
-                .unsqueeze(0)
-            )
+        reflection, order = reflection.repeat(self.group, 1), self.prior.order
+        transition = column_dynamics(reflection, self.size)[0].unsqueeze(0)
+        drive = lattice(reflection)[1].squeeze(-1).T.reshape(-1, 1)
         process_cov = drive * drive.mH * cov.repeat(1, order, order)
         return StateSpace(
             transition,

@@ -8,17 +8,20 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_va
 
 from kalmannet_ofdm import _resources
 from kalmannet_ofdm._settings import Caseless, OneOrMore, Range, Settings, SnrList
+from kalmannet_ofdm.channels.winner import Winner
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.io.config import find_config, merged, read_config
 from kalmannet_ofdm.io.files import PathLike
 from kalmannet_ofdm.io.layout import Layout
-from kalmannet_ofdm.scenario import FILE_KEYS, Scenario
+from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.scenario import FILE_KEYS, Recordings, Scenario
 
 _FILE_KEYS = (
     "init",
     "frames",
     "scenario",
     "scenario.base",
+    *FILE_KEYS,
     *(f"scenario.{key}" for key in FILE_KEYS),
 )
 
@@ -47,19 +50,74 @@ class Hardware(Settings):
         return {**values, "precision": str(values["precision"])} if is_number else values
 
 
-class TrainConfig(Settings):
-    """Attributes:
-    receiver, options: a learned receiver's name, and its options.
-    scenario: a preset, a file, or a mapping of changes with `base`.
-    variations: changes to the scenario, each making a further one. They take turns on
-        `variation_share` of the steps, and teach one set of weights other grids.
-    init: a checkpoint, or the name of a shipped receiver, to fine-tune.
-    frames: files of recorded frames, used in place of simulated ones.
-    layout: how those files depart from our conventions.
-    labels: what recorded frames teach from: their `bits`, or the receiver's own `decisions`.
-    batch_size: frames a step on each rank.
-    snr_db: the range that each simulated frame's SNR is drawn from.
-    learning_rate: the peak of Adam's one-cycle schedule.
+class RunConfig(Settings):
+    """What every kind of training has.
+
+    Attributes:
+        batch_size: frames or series a step, on each rank.
+        snr_db: the range that each simulated one's SNR is drawn from.
+        learning_rate: the peak of Adam's one-cycle schedule.
+    """
+
+    steps: PositiveInt = 3000
+    batch_size: PositiveInt = 24
+    snr_db: Range = (3.0, 30.0)
+    learning_rate: PositiveFloat = 4e-3
+    gradient_clip: PositiveFloat = 0.5
+    seed: NonNegativeInt = 0
+    trainer: Hardware = Hardware()
+
+
+class PredictorOptions(Settings):
+    """The sizes of a `LearnedPredictor`."""
+
+    order: PositiveInt = 8
+    window: PositiveInt = 128
+    hop: Annotated[int, Field(ge=1, le=4096)] = 16
+    width: Annotated[int, Field(ge=1, le=1024)] = 16
+
+
+class PredictorConfig(RunConfig):
+    """Trains the learned predictor; a config with a `predictor` section is one of these.
+
+    Attributes:
+        channel, num_tones, spacing_hz, step_s: the simulated series.
+        recordings: measured series, which take every third step.
+        horizons: the steps ahead that the loss covers. Any other can be asked for afterwards.
+    """
+
+    predictor: PredictorOptions = PredictorOptions()
+    channel: Winner = Winner()
+    num_tones: Annotated[int, Field(ge=1, le=256)] = 16
+    spacing_hz: PositiveFloat = 156250.0
+    step_s: PositiveFloat = 345.6e-6
+    recordings: Recordings = Recordings()
+    horizons: Annotated[tuple[PositiveInt, ...], OneOrMore, Field(min_length=1)] = (1, 2, 5, 8)
+    validate_every: PositiveInt = 250
+
+    def grid(self, length: int) -> Grid:
+        """A grid whose symbols are the steps of a series."""
+        return Grid(
+            num_tones=self.num_tones,
+            num_ofdm_symbols=length,
+            subcarrier_spacing_hz=self.spacing_hz,
+            prefix_s=self.step_s - 1 / self.spacing_hz,
+            pilots=(0,),
+        )
+
+
+class TrainConfig(RunConfig):
+    """Trains a receiver.
+
+    Attributes:
+        receiver, options: a learned receiver's name, and its options.
+        scenario: a preset, a file, or a mapping of changes with `base`.
+        variations: changes to the scenario, each making a further one. They take turns on
+            `variation_share` of the steps, and teach one set of weights other grids.
+        init: a checkpoint, or the name of a shipped receiver, to fine-tune.
+        frames: files of recorded frames, used in place of simulated ones.
+        layout: how those files depart from our conventions.
+        labels: what recorded frames teach from: their `bits`, or the receiver's own `decisions`.
     """
 
     receiver: Annotated[str, Caseless] = "unrolled"
@@ -71,14 +129,7 @@ class TrainConfig(Settings):
     frames: Annotated[tuple[Path, ...], OneOrMore] = ()
     layout: Layout = Layout()
     labels: Annotated[Literal["bits", "decisions"], Caseless] = "bits"
-    steps: PositiveInt = 3000
-    batch_size: PositiveInt = 24
-    snr_db: Range = (3.0, 30.0)
-    learning_rate: PositiveFloat = 4e-3
-    gradient_clip: PositiveFloat = 0.5
-    seed: NonNegativeInt = 0
     validation: Validation = Validation()
-    trainer: Hardware = Hardware()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -87,15 +138,6 @@ class TrainConfig(Settings):
         if self.labels == "decisions" and not self.frames:
             raise ValueError("labels: decisions is for recorded frames; list them under `frames`")
         return self
-
-    @classmethod
-    def load(cls, source: PathLike, overrides: Mapping[str, Any] | None = None) -> "TrainConfig":
-        path = find_config(source, _resources.TRAINING, "training config")
-        values = read_config(path, _resources.TRAINING, "training config", _FILE_KEYS)
-        try:
-            return cls(**merged(values, overrides or {}))
-        except InputError as error:
-            raise InputError(f"training config {source}: {error}") from None
 
     def scenarios(self) -> list[Scenario]:
         """The main scenario, then its variations."""
@@ -106,3 +148,15 @@ class TrainConfig(Settings):
             base = values.pop("base", None)
             found.append(Scenario(**values) if base is None else Scenario.load(base, values))
         return found
+
+
+def load_config(
+    source: PathLike, overrides: Mapping[str, Any] | None = None
+) -> TrainConfig | PredictorConfig:
+    path = find_config(source, _resources.TRAINING, "training config")
+    values = read_config(path, _resources.TRAINING, "training config", _FILE_KEYS)
+    try:
+        values = merged(values, overrides or {})
+        return PredictorConfig(**values) if "predictor" in values else TrainConfig(**values)
+    except InputError as error:
+        raise InputError(f"training config {source}: {error}") from None

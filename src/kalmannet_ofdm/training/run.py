@@ -19,23 +19,27 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.io.files import PathLike, output_folder, replacing
 from kalmannet_ofdm.io.torch_files import load_weights_only
-from kalmannet_ofdm.training.config import Hardware, TrainConfig
+from kalmannet_ofdm.training.config import Hardware, TrainConfig, load_config
 from kalmannet_ofdm.training.module import ReceiverModule
 from kalmannet_ofdm.training.optimisation import StepwiseModule
+from kalmannet_ofdm.training.predictor import PredictorModule
 
 
 def train(config: PathLike, out: PathLike, overrides: Mapping[str, Any] | None = None) -> Path:
-    """Train a receiver, or go on from `out`/last.ckpt, and return the path of best.ckpt.
+    """Train a receiver or predictor, or go on from `out`/last.ckpt, and return the path of best.ckpt.
 
     Args:
         config: the name of a shipped training config, or a YAML file.
         out: the folder for both checkpoints and TensorBoard's log.
         overrides: changes to the config, such as {"steps": 500, "trainer.devices": 2}.
     """
-    settings = TrainConfig.load(config, overrides)
+    settings = load_config(config, overrides)
     # These may change between restarts without making it another run.
     identity = {k: v for k, v in settings.plain().items() if k not in ("trainer", "steps")}
-    return fit(ReceiverModule(settings), out, settings.trainer, settings.gradient_clip, identity)
+    module = (
+        ReceiverModule(settings) if isinstance(settings, TrainConfig) else PredictorModule(settings)
+    )
+    return fit(module, out, settings.trainer, settings.gradient_clip, identity)
 
 
 def fit(
