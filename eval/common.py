@@ -2,8 +2,11 @@
 
 import hashlib
 import json
+import os
 import re
+import runpy
 import sys
+import time
 from pathlib import Path
 
 import kalmannet_ofdm as kn
@@ -37,6 +40,28 @@ def measure(scenario, receivers, snr_db, frames, changes=None):
         for snr in snr_db
         for row in cached((scenario, names, snr, frames, changes), lambda snr=snr: point(snr))
     ]
+
+
+def data_folder(name):
+    if "KALMANNET_OFDM_DATA" not in os.environ:
+        raise SystemExit(f"set KALMANNET_OFDM_DATA to the folder that holds {name}/")
+    return Path(os.environ["KALMANNET_OFDM_DATA"]) / name
+
+
+def recording_split():
+    return runpy.run_path(str(ROOT / "train" / "recordings.py"))["recordings"](
+        data_folder("csi_robot")
+    )
+
+
+def best_time(run, seconds=1.0):
+    """The shortest of at least three calls, repeated for about `seconds`."""
+    times = []
+    while len(times) < 3 or sum(times) < seconds:
+        start = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - start)
+    return min(times)
 
 
 def find(rows, receiver, snr_db):

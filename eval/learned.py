@@ -4,13 +4,10 @@ The `measured` sections need KALMANNET_OFDM_DATA: a folder that holds csi_robot/
 Run `speed` on a quiet machine.
 """
 
-import os
-import runpy
 from pathlib import Path
 
 import torch
 from common import (
-    ROOT,
     cached,
     db,
     find,
@@ -18,6 +15,7 @@ from common import (
     publish,
     publish_figure,
     rate,
+    recording_split,
     run_sections,
     table,
 )
@@ -35,8 +33,7 @@ RIVALS = {
 
 
 def unseen_recordings():
-    split = runpy.run_path(str(ROOT / "train" / "recordings.py"))["recordings"]
-    return split(Path(os.environ["KALMANNET_OFDM_DATA"]) / "csi_robot")["test"]
+    return recording_split()["test"]
 
 
 def changes_for(scenario):

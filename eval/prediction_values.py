@@ -139,10 +139,10 @@ def settling():
     for flatness, steps in ((0.2, 45), (0.1, 77), (1, 11)):
         model = fading(tones=4, flatness=flatness, inputs=4)
         variance = Predictor(model, 0, 1.0, design)(torch.zeros(1, 200, 4) + 0j).variance
-        off = to_db(variance.mean(dim=(0, 2, 3))) - to_db(variance[:, -1].mean())
+        off = to_db(variance / variance[:, -4:].repeat(1, 50, 1, 1)).abs().amax(dim=(0, 2, 3))
         yield (
             f"steps to settle, φ = {flatness}",
-            int((off.abs() > 0.01).nonzero().max()) + 2,
+            int((off > 0.01).nonzero().max()) + 2,
             steps,
             2,
         )
@@ -197,19 +197,26 @@ def horizons():
         )
 
 
+def from_the_edge(tones, inputs, cyclic):
+    """The reference gives a lone input the first tone, where `dedicated` takes a central one."""
+    if inputs == 1 and not cyclic:
+        return pilots.block_pilots(tones, 1, [(0, 0)]) * tones**0.5
+    return pilots.dedicated(tones, inputs, cyclic)
+
+
 def pilot_designs(most=16):
     for design, cyclic, snr_db, name, wanted in (
-        (pilots.dedicated, False, 12, "1-tap", [-11.21, -11.21]),
+        (from_the_edge, False, 12, "1-tap", [-11.21, -11.21]),
         (pilots.superimposed, False, 12, "1-tap", [-11.21, -11.21]),
-        (pilots.dedicated, False, 12, "C2", [-9.12, -9.80]),
+        (from_the_edge, False, 12, "C2", [-9.12, -9.80]),
         (pilots.superimposed, False, 12, "C2", [-10.90, -9.80]),
-        (pilots.dedicated, False, 10, "1-tap", [-10.43, -10.43, -7.23, -2.70]),
+        (from_the_edge, False, 10, "1-tap", [-10.43, -10.43, -7.23, -2.70]),
         (pilots.superimposed, False, 10, "1-tap", [-10.43, -10.43, -7.23, -2.70]),
         (pilots.superimposed, False, 10, "C2", [-10.12, -9.24, -6.68, -2.58]),
-        (pilots.dedicated, True, 10, "1-tap", [-10.43, -10.43, -10.12, -9.17]),
+        (from_the_edge, True, 10, "1-tap", [-10.43, -10.43, -10.12, -9.17]),
         (pilots.superimposed, True, 10, "1-tap", [-10.43, -10.43, -10.12, -9.17]),
         (pilots.superimposed, True, 10, "C2", [-10.12, -9.24, -9.06, -8.28]),
-        (pilots.dedicated, True, 10, "C2", [-8.95, -8.95, -8.59, -7.52]),
+        (from_the_edge, True, 10, "C2", [-8.95, -8.95, -8.59, -7.52]),
     ):
         for inputs, value in zip((1, 8, 9, 16), wanted):
             if inputs <= most or name == "1-tap":

@@ -83,7 +83,7 @@ class WideBandPredictor(nn.Module):
         ]
         if not self.smooths:
             channel, variance = [
-                x.transpose(2, 3).flatten(3)[..., self.source] for x in [channel, variance]
+                x.transpose(2, 3).flatten(3).index_select(3, self.source) for x in [channel, variance]
             ]
             return Forecast(channel, variance)
         period, smoother = self.bands.period, from_pairs(self.smoother)
