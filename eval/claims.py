@@ -63,9 +63,7 @@ def against_em_mmse():
 
 def iterations():
     show(
-        "claim-2",
-        "Iterations",
-        slow({f"{n} iterations": f"em-forward:iterations={n}" for n in (0, 1, 2, 4)}),
+        "claim-2", "Iterations", slow({f"{n} iterations": f"em-forward:iterations={n}" for n in (0, 1, 2, 4)})
     )
 
 
@@ -80,10 +78,7 @@ def wrong_priors():
 
 def fading_speed():
     curves = {
-        f"{count} pilots, α = {alpha}": (
-            "em-forward",
-            {**pilots(16, *[count] * 5), "channel.alpha": alpha},
-        )
+        f"{count} pilots, α = {alpha}": ("em-forward", {**pilots(16, *[count] * 5), "channel.alpha": alpha})
         for count, alphas in ((6, (0.985, 0.8, 0.3)), (10, (0.985, 0.8, 0.7, 0.3)))
         for alpha in alphas
     }
@@ -110,11 +105,7 @@ def transmit_correlation():
 
 def schedules():
     names = {"cyclic": "em", "forward-only": "em-forward", "helix": "em-helix"}
-    show(
-        "claim-7",
-        "Schedules",
-        fast({label: f"{name}:iterations=2" for label, name in names.items()}),
-    )
+    show("claim-7", "Schedules", fast({label: f"{name}:iterations=2" for label, name in names.items()}))
 
 
 def decoding_in_the_loop():
@@ -136,26 +127,18 @@ def turbo_gain():
         [label, db(snr_at([row for row in rows if row["receiver"] == label], 0.1, "bler"), 2)]
         for label in curves
     ]
-    publish(
-        "classical-results", "turbo", table(["receiver", "SNR for 10 % block errors (dB)"], body)
-    )
+    publish("classical-results", "turbo", table(["receiver", "SNR for 10 % block errors (dB)"], body))
 
 
 def multi_access():
     snrs, staggered = (10, 20, 30), {"grid.pilots": [[0, 4, 8, 12], [2, 6, 10, 14]]}
     groups = {
-        "Equal rank 5": {
-            name: f"{name}:rank=5" for name in ("em-ls", "em", "em-forward", "em-helix")
-        },
-        "Rank 7": {
-            name: name for name in ("em", "em-forward", "em-helix", "em:iterations=30", "ep")
-        },
+        "Equal rank 5": {name: f"{name}:rank=5" for name in ("em-ls", "em", "em-forward", "em-helix")},
+        "Rank 7": {name: name for name in ("em", "em-forward", "em-helix", "em:iterations=30", "ep")},
         "Rank 7, staggered pilots": {
             name: (name, staggered) for name in ("em", "em-forward", "em-helix", "ep")
         },
-        "Rank": {
-            name: name for name in ("em:rank=5", "em", "em:rank=15", "ep:rank=4", "ep:rank=5", "ep")
-        },
+        "Rank": {name: name for name in ("em:rank=5", "em", "em:rank=15", "ep:rank=4", "ep:rank=5", "ep")},
     }
     figure, panels = new_figure(2, 2, (5.2, 3.5))
     body = []
@@ -168,17 +151,11 @@ def multi_access():
             if title != "Rank" or "rank" in name
         ]
     publish_figure(figure, "claim-multi-access")
-    publish(
-        "claims", "multi-access", table(["BER", "receiver", *(f"{snr} dB" for snr in snrs)], body)
-    )
+    publish("claims", "multi-access", table(["BER", "receiver", *(f"{snr} dB" for snr in snrs)], body))
 
 
 def one_pilot_symbol():
-    curves = {
-        "published AR(1)": f"factor-graph:{AR1}",
-        "loaded AR(2)": "factor-graph",
-        "perfect": "perfect",
-    }
+    curves = {"published AR(1)": f"factor-graph:{AR1}", "loaded AR(2)": "factor-graph", "perfect": "perfect"}
     rows = sweep(
         "ofdma-mimo",
         None,

@@ -49,9 +49,7 @@ def data_folder(name):
 
 
 def recording_split():
-    return runpy.run_path(str(ROOT / "train" / "recordings.py"))["recordings"](
-        data_folder("csi_robot")
-    )
+    return runpy.run_path(str(ROOT / "train" / "recordings.py"))["recordings"](data_folder("csi_robot"))
 
 
 def best_time(run, seconds=1.0):

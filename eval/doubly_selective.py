@@ -3,18 +3,7 @@
 import time
 
 import torch
-from common import (
-    ROOT,
-    cached,
-    db,
-    find,
-    measure,
-    publish,
-    publish_figure,
-    rate,
-    run_sections,
-    table,
-)
+from common import ROOT, cached, db, find, measure, publish, publish_figure, rate, run_sections, table
 
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.evaluation.plots import new_figure, plot_curves
@@ -61,10 +50,7 @@ def follow(preset, ebn0_db, modes=None, known=False, name="imm", double=False, f
     scenario = kn.Scenario.load(preset)
     options = {"modes": modes} if modes else {}
     receiver = kn.load_receiver(
-        "genie" if known else name,
-        scenario,
-        dtype=torch.float64 if double else torch.float32,
-        **options,
+        "genie" if known else name, scenario, dtype=torch.float64 if double else torch.float32, **options
     )
     drawn = scenario.simulate(frames, snr_of(ebn0_db))
     found = receiver.track(drawn.y, drawn.noise_var, *[drawn.truth] * known)
@@ -88,9 +74,7 @@ def run(*arguments, **options):
 
 def mse_cell(found, reference):
     value, tolerance = (reference[0], 1.0) if isinstance(reference, list) else (reference, 0.5)
-    return db(found["mse_db"]) + (
-        f" **({db(value)})**" if abs(found["mse_db"] - value) > tolerance else ""
-    )
+    return db(found["mse_db"]) + (f" **({db(value)})**" if abs(found["mse_db"] - value) > tolerance else "")
 
 
 def ber_cell(ber, reference):
@@ -107,9 +91,7 @@ def experiment_a():
     for (known, ebn0), references in A_REFERENCE.items():
         found = [run("basis-switch", ebn0, modes, known) for modes in A_MODES.values()]
         label = (
-            f"known, {ebn0} dB"
-            if known
-            else f"decided, {ebn0} dB ({max(f['lost'] for f in found):.0%} lost)"
+            f"known, {ebn0} dB" if known else f"decided, {ebn0} dB ({max(f['lost'] for f in found):.0%} lost)"
         )
         body.append([label, *map(mse_cell, found, references), locking(found[0])])
     publish(
@@ -122,9 +104,7 @@ def experiment_a():
 def experiment_b():
     levels, body, rows = (10, 20, 30), [], []
     for label, modes in B_MODES.items():
-        known, decided = (
-            [run("doubly-selective", e, modes, k) for e in levels] for k in (True, False)
-        )
+        known, decided = ([run("doubly-selective", e, modes, k) for e in levels] for k in (True, False))
         wanted = B_REFERENCE[label]
         cells = [
             map(mse_cell, known, wanted[0]),
@@ -137,24 +117,13 @@ def experiment_b():
         ("true taps", True, (2.2e-2, 2.2e-3, 4.0e-4)),
         ("true mean of each symbol", False, (3.7e-2, 1.7e-2, 1.5e-2)),
     ):
-        bers = [
-            cached(("oracle", e, whole), lambda e=e, whole=whole: oracle_ber(e, whole))
-            for e in levels
-        ]
+        bers = [cached(("oracle", e, whole), lambda e=e, whole=whole: oracle_ber(e, whole)) for e in levels]
         body.append([label, "", "", " / ".join(map(ber_cell, bers, wanted))])
         rows += [{"receiver": label, "snr_db": e, "ber": ber} for e, ber in zip(levels, bers)]
     publish(
         "fast-fading",
         "experiment-b",
-        table(
-            [
-                "at Eb/N0 = 10 / 20 / 30 dB",
-                "MSE, known symbols",
-                "MSE, decisions",
-                "BER, decisions",
-            ],
-            body,
-        ),
+        table(["at Eb/N0 = 10 / 20 / 30 dB", "MSE, known symbols", "MSE, decisions", "BER, decisions"], body),
     )
 
     figure, (mse, ber, modes) = new_figure(1, 3, (4.4, 3.5))
@@ -163,9 +132,7 @@ def experiment_b():
     mse.set(xlabel="Eb/N0 (dB)", ylabel="Median tap MSE (dB)")
     ber.set(xlabel="Eb/N0 (dB)")
     for row in rows[:3]:
-        modes.plot(
-            row["second_mode"], label=f"{row['snr_db']} dB: {locking(row)}; {row['lost']:.0%} lost"
-        )
+        modes.plot(row["second_mode"], label=f"{row['snr_db']} dB: {locking(row)}; {row['lost']:.0%} lost")
     modes.set(xlabel="Symbol", ylabel="Mean probability of the fast mode")
     modes.legend(frameon=False, fontsize=7, loc="center right")
     publish_figure(figure, "fast-fading")
@@ -214,20 +181,10 @@ def doppler_bank():
         for d in dopplers
     ]
     body = [
-        [
-            label,
-            *(
-                f"{db(r['nmse_db'])} / {rate(r['ber'])}"
-                for r in (find(rows, label, 15) for rows in runs)
-            ),
-        ]
+        [label, *(f"{db(r['nmse_db'])} / {rate(r['ber'])}" for r in (find(rows, label, 15) for rows in runs))]
         for label in names
     ]
-    publish(
-        "fast-fading",
-        "bank",
-        table(["NMSE in dB / BER", *(f"true ν = {d}" for d in dopplers)], body),
-    )
+    publish("fast-fading", "bank", table(["NMSE in dB / BER", *(f"true ν = {d}" for d in dopplers)], body))
 
 
 @torch.no_grad()

@@ -46,11 +46,7 @@ def paired(scenario, snrs=SNRS):
 
 def alone(scenario, names, snrs=SNRS):
     """The frames depend only on the seed, so these are the frames of `paired`."""
-    return [
-        row
-        for name in names
-        for row in measure(scenario, [name], snrs, FRAMES, changes_for(scenario))
-    ]
+    return [row for name in names for row in measure(scenario, [name], snrs, FRAMES, changes_for(scenario))]
 
 
 def gap(row):
@@ -65,9 +61,7 @@ def headline():
         for scenario in RIVALS
     ]
     publish(
-        "learned-results",
-        "gap",
-        table(["gap closed by `unrolled`", *(f"{snr} dB" for snr in SNRS)], body),
+        "learned-results", "gap", table(["gap closed by `unrolled`", *(f"{snr} dB" for snr in SNRS)], body)
     )
 
 
@@ -75,22 +69,15 @@ def all_receivers():
     tables = []
     for scenario, rivals in RIVALS.items():
         rows = alone(scenario, rivals) + paired(scenario)
-        names = sorted(
-            {row["receiver"] for row in rows}, key=lambda name: -find(rows, name, 20)["ber"]
-        )
+        names = sorted({row["receiver"] for row in rows}, key=lambda name: -find(rows, name, 20)["ber"])
         body = [
             [
                 f"`{name}`",
-                *(
-                    f"{rate(r['ber'])} / {db(r['nmse_db'])}"
-                    for r in (find(rows, name, snr) for snr in SNRS)
-                ),
+                *(f"{rate(r['ber'])} / {db(r['nmse_db'])}" for r in (find(rows, name, snr) for snr in SNRS)),
             ]
             for name in names
         ]
-        tables.append(
-            table([f"{scenario}: BER / NMSE in dB", *(f"{snr} dB" for snr in SNRS)], body)
-        )
+        tables.append(table([f"{scenario}: BER / NMSE in dB", *(f"{snr} dB" for snr in SNRS)], body))
     publish("learned-results", "uncoded", "\n\n".join(tables))
 
 
@@ -100,15 +87,8 @@ def whole_range():
     body = []
     for axes, scenario in zip(panels, ("winner", "winner-impaired")):
         rows = paired(scenario, snrs)
-        plot_curves(
-            axes, alone(scenario, ["ls", "lmmse"], snrs) + rows, "ber", f"{scenario}, 2.1 % pilots"
-        )
-        body.append(
-            [
-                f"`{scenario}`",
-                *(gap(find(rows, "unrolled", snr)) for snr in snrs if snr not in SNRS),
-            ]
-        )
+        plot_curves(axes, alone(scenario, ["ls", "lmmse"], snrs) + rows, "ber", f"{scenario}, 2.1 % pilots")
+        body.append([f"`{scenario}`", *(gap(find(rows, "unrolled", snr)) for snr in snrs if snr not in SNRS)])
     publish_figure(figure, "learned-ber")
     publish(
         "learned-results",
@@ -132,27 +112,14 @@ def each_recording():
 def coded():
     snr, names = (
         12,
-        [
-            "ls",
-            "lmmse",
-            "kalman",
-            "cnn",
-            "em",
-            "kalmannet",
-            "ep",
-            "ep-adaptive",
-            "unrolled",
-            "perfect",
-        ],
+        ["ls", "lmmse", "kalman", "cnn", "em", "kalmannet", "ep", "ep-adaptive", "unrolled", "perfect"],
     )
     columns = []
     for scenario, rivals in RIVALS.items():
         rows = measure(
             scenario, rivals + PAIRED, [snr], 1500, {"coding.rate": "1/2", **changes_for(scenario)}
         )
-        columns.append(
-            {row["receiver"]: f"{rate(row['coded_ber'])} / {row['bler']:.3f}" for row in rows}
-        )
+        columns.append({row["receiver"]: f"{rate(row['coded_ber'])} / {row['bler']:.3f}" for row in rows})
     body = [[f"`{name}`", *(column.get(name, "–") for column in columns)] for name in names]
     publish("learned-results", "coded", table(["coded BER / block error rate", *RIVALS], body))
 
@@ -200,9 +167,7 @@ def pilot_overhead():
         ]
         rows = [{**row, "overhead": count / 7.68} for count, row in zip(layouts, best)]
         ours = find(paired("winner"), "unrolled", snr)
-        plot_curves(
-            axes, [*rows, {**ours, "overhead": 16 / 7.68}], "ber", f"winner, {snr} dB", "overhead"
-        )
+        plot_curves(axes, [*rows, {**ours, "overhead": 16 / 7.68}], "ber", f"winner, {snr} dB", "overhead")
         axes.axhline(ours["ber"], color="#d62728", linewidth=0.8, linestyle=":")
         axes.set_xlabel("Pilots (% of the grid)")
         for row in [*rows, {**ours, "overhead": 16 / 7.68}]:
@@ -219,12 +184,7 @@ def pilot_overhead():
 
 def outside_training():
     refit = {"prior.reflection": None}
-    wide = {
-        "num_tones": 128,
-        "num_ofdm_symbols": 14,
-        "modulation": "64qam",
-        "pilots": {1: 16, 12: 16},
-    }
+    wide = {"num_tones": 128, "num_ofdm_symbols": 14, "modulation": "64qam", "pilots": {1: 16, 12: 16}}
     cases = {
         "128 tones, 14 symbols, 64-QAM": ("winner", {"grid": wide}, FRAMES),
         "Jakes fading, 6 taps (an unseen family)": (
@@ -237,11 +197,7 @@ def outside_training():
             {"channel.scenarios": ["A1_LOS", "A1_NLOS", "A2_NLOS", "B3_LOS", "B3_NLOS", "D2a_LOS"]},
             1000,
         ),
-        "delay line C3 NLOS": (
-            "winner",
-            {"channel": {"model": "winner-cdl", "scenarios": "C3_NLOS"}},
-            1000,
-        ),
+        "delay line C3 NLOS": ("winner", {"channel": {"model": "winner-cdl", "scenarios": "C3_NLOS"}}, 1000),
         "350 km/h": ("winner", {"channel.speed_kmh": 350, **refit}, 1000),
         "64-QAM": ("winner", {"grid.modulation": "64qam"}, 1000),
         "impairments": ("winner-impaired", {"checkpoints": "winner"}, 1000),
@@ -287,9 +243,7 @@ def calibration():
         axes.plot([1e-5, 0.5], [1e-5, 0.5], color="grey", linewidth=0.8)
         for name, colour in (("ep", "#1f77b4"), ("unrolled", "#d62728")):
             axes.loglog(
-                *cached(
-                    ("reliability", scenario, name), lambda s=scenario, n=name: reliability(s, n)
-                ),
+                *cached(("reliability", scenario, name), lambda s=scenario, n=name: reliability(s, n)),
                 "o-",
                 markersize=4,
                 color=colour,
@@ -303,9 +257,7 @@ def calibration():
                 ]
             )
         axes.set(
-            xlabel="Error probability that the LLR claims",
-            ylabel="Share of bits in error",
-            title=scenario,
+            xlabel="Error probability that the LLR claims", ylabel="Share of bits in error", title=scenario
         )
         axes.legend(frameon=False)
     publish_figure(figure, "reliability")

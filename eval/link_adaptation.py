@@ -9,13 +9,7 @@ from kalmannet_ofdm.channels import Random
 from kalmannet_ofdm.phy.coding import kept_positions
 from kalmannet_ofdm.phy.constellation import Constellation
 from kalmannet_ofdm.phy.trellis import Trellis
-from kalmannet_ofdm.prediction import (
-    Analysis,
-    PowerSplit,
-    Predictor,
-    sample_channel,
-    uncoded_thresholds,
-)
+from kalmannet_ofdm.prediction import Analysis, PowerSplit, Predictor, sample_channel, uncoded_thresholds
 
 SETTLING = 60
 
@@ -33,9 +27,7 @@ def draw_link(fading, steps, count, seed=0, spacing=20):
     random, each = Random(seed), 200
     channel = sample_channel(fading, -(-count // each), SETTLING + each * spacing, random)[:, :, 0]
     y = channel + random.complex_normal(*channel.shape)
-    estimate, forecast = (
-        Predictor(fading, ahead, frozen=True)(y).channel[:, :, 0] for ahead in (0, steps)
-    )
+    estimate, forecast = (Predictor(fading, ahead, frozen=True)(y).channel[:, :, 0] for ahead in (0, steps))
     # Shuffled, so that the blocks of a codeword fade independently.
     order = random.uniform(len(y) * each).argsort()[:count]
     series = (channel, estimate, forecast.roll(steps, 1))
@@ -52,12 +44,8 @@ def signed_llr(link, bits, symbols, power, random):
         sent = random.bits(len(true), symbols, size)
         y = true * constellation.modulate(sent) + random.complex_normal(len(true), symbols)
         weight = 1 / (1 + power * link.split.unknown)
-        matched = torch.view_as_real(weight * y * estimate.conj()).movedim(2, 0)[
-            : constellation.num_axes
-        ]
-        llr = constellation.demodulate(
-            matched, weight * estimate.abs()[None] ** 2, None, False, True
-        ).llr
+        matched = torch.view_as_real(weight * y * estimate.conj()).movedim(2, 0)[: constellation.num_axes]
+        llr = constellation.demodulate(matched, weight * estimate.abs()[None] ** 2, None, False, True).llr
         result[chosen, :, :size] = llr.flatten(0, 1).movedim(0, 2) * (1 - 2.0 * sent)
     return result
 
@@ -74,11 +62,7 @@ def coded(link, selector, blocks, symbols, trusting=False, draws=0):
     """The codeword error rate, and the bits a symbol that arrive."""
     scale = 1 / (1 + link.split.unknown)
     snr = (scale * link.forecast.abs() ** 2).view(-1, blocks)
-    chosen = (
-        selector.known(snr)
-        if trusting
-        else selector.predicted(snr, scale * link.split.revealed, draws)
-    )
+    chosen = selector.known(snr) if trusting else selector.predicted(snr, scale * link.split.revealed, draws)
     random = Random(1)
     llr = signed_llr(link, chosen.bits.flatten(), symbols, 1.0, random).view(len(snr), -1)
     # The code is linear, so turning each LLR towards the sent bit leaves the all-zero codeword,

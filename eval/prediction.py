@@ -9,17 +9,7 @@ import statistics
 import link_adaptation
 import prediction_values
 import torch
-from common import (
-    best_time,
-    cached,
-    db,
-    publish,
-    publish_figure,
-    rate,
-    recording_split,
-    run_sections,
-    table,
-)
+from common import best_time, cached, db, publish, publish_figure, rate, recording_split, run_sections, table
 from prediction_values import DOPPLER, fading
 
 import kalmannet_ofdm as kn
@@ -51,11 +41,7 @@ def design():
         )
         label = f"{'flat' if flatness == 1 else 'Jakes-like'} Doppler, {snr_db} dB"
         left.plot(
-            steps * DOPPLER,
-            [analysis.nmse_db(s) for s in steps.tolist()],
-            style,
-            color=colour,
-            label=label,
+            steps * DOPPLER, [analysis.nmse_db(s) for s in steps.tolist()], style, color=colour, label=label
         )
     left.axhline(-10, color="grey", linewidth=0.8)
     left.set(xlabel="Horizon (wavelengths)", ylabel="NMSE (dB)", title="Four users on four tones")
@@ -75,11 +61,7 @@ def design():
             curves.setdefault(label, []).append(float(Analysis(model, 1.0, sent).nmse_db(2)))
     for label, curve in curves.items():
         right.plot(counts, curve, "o-", markersize=4, label=label)
-    right.set(
-        xlabel="Users on four tones",
-        ylabel="NMSE two steps ahead (dB)",
-        title="Pilot designs, 10 dB",
-    )
+    right.set(xlabel="Users on four tones", ylabel="NMSE two steps ahead (dB)", title="Pilot designs, 10 dB")
     for axes in (left, right):
         axes.legend(frameon=False, fontsize=8)
     publish_figure(figure, "prediction-design")
@@ -90,8 +72,7 @@ def design():
 def adaptation():
     selector = RateSelector(cached("code curves", lambda: kn.calibrate_code(32 * 12 * 6)))
     links = [
-        link_adaptation.draw_link(fading("1-tap", snr_db=snr, flatness=0.5), 2, 128_000)
-        for snr in (12, 18)
+        link_adaptation.draw_link(fading("1-tap", snr_db=snr, flatness=0.5), 2, 128_000) for snr in (12, 18)
     ]
 
     def few(link, **how):
@@ -101,26 +82,17 @@ def adaptation():
     cases = {
         "uncoded, target BER 1e-3": lambda link: link_adaptation.uncoded(link, 1e-3),
         "— trusting the forecast": lambda link: link_adaptation.uncoded(link, 1e-3, trusting=True),
-        "coded over 32 blocks, target 1e-2": lambda link: link_adaptation.coded(
-            link, selector, 32, 12
-        ),
-        "— sampling the SNRs": lambda link: link_adaptation.coded(
-            link, selector, 32, 12, draws=100
-        ),
-        "— trusting the forecast ": lambda link: link_adaptation.coded(
-            link, selector, 32, 12, trusting=True
-        ),
+        "coded over 32 blocks, target 1e-2": lambda link: link_adaptation.coded(link, selector, 32, 12),
+        "— sampling the SNRs": lambda link: link_adaptation.coded(link, selector, 32, 12, draws=100),
+        "— trusting the forecast ": lambda link: link_adaptation.coded(link, selector, 32, 12, trusting=True),
         "coded over 4 blocks, target 1e-2": few,
         "— sampling the SNRs ": lambda link: few(link, draws=200),
         "— trusting the forecast  ": lambda link: few(link, trusting=True),
     }
     body = [
-        [label.strip(), *(f"{rate(e)} / {r:.2f}" for e, r in map(run, links))]
-        for label, run in cases.items()
+        [label.strip(), *(f"{rate(e)} / {r:.2f}" for e, r in map(run, links))] for label, run in cases.items()
     ]
-    publish(
-        "prediction", "adaptation", table(["error rate / bits a symbol", "12 dB", "18 dB"], body)
-    )
+    publish("prediction", "adaptation", table(["error rate / bits a symbol", "12 dB", "18 dB"], body))
 
 
 def winner():
@@ -133,8 +105,7 @@ def winner():
         channel = config.channel.replace(speed_kmh=speed).sample(grid, count, random)
         noisy = channel + 0.1 * random.complex_normal(*channel.shape)
         trials = [
-            forecast_recording(Recording("winner", x[None]), steps, model, **fit).figures
-            for x in noisy
+            forecast_recording(Recording("winner", x[None]), steps, model, **fit).figures for x in noisy
         ]
         return [
             statistics.mean(t[key] for t in trials)
@@ -144,20 +115,12 @@ def winner():
     def row(speed, steps):
         fits = [
             {"order": order, "method": method, "stride": stride}
-            for order, method, stride in itertools.product(
-                (4, 8), ("autocorrelation", "modified"), (1, 3)
-            )
+            for order, method, stride in itertools.product((4, 8), ("autocorrelation", "modified"), (1, 3))
         ]
         fit = min(fits, key=lambda fit: gains(speed, steps, "validation", 4, **fit)[1])
         found = [gains(speed, steps, "test", 24, **fit)]
-        found += [
-            gains(speed, steps, "test", 24, model) for model in (LearnedPredictor(steps), "learned")
-        ]
-        return [
-            f"{speed} km/h, {steps} steps",
-            db(found[0][0]),
-            *(f"{db(x[1])} ({db(x[2])})" for x in found),
-        ]
+        found += [gains(speed, steps, "test", 24, model) for model in (LearnedPredictor(steps), "learned")]
+        return [f"{speed} km/h, {steps} steps", db(found[0][0]), *(f"{db(x[1])} ({db(x[2])})" for x in found)]
 
     body = [
         cached(("winner forecast", *case), lambda case=case: row(*case))
@@ -173,8 +136,7 @@ def recordings():
         for file in files:
             recording = read_recording(file)
             trials = [
-                forecast_recording(recording, 5, model)
-                for model in (None, LearnedPredictor(5), "learned")
+                forecast_recording(recording, 5, model) for model in (None, LearnedPredictor(5), "learned")
             ]
             gains.append([trial.figures["gain_db"] for trial in trials])
             body.append(
@@ -202,16 +164,11 @@ def speed():
         for sample in y.unbind(1):
             state = predictor.step(sample, state)[1]
 
-    for label, run in (
-        ("a whole series", lambda predictor: predictor(y)),
-        ("step by step", stream),
-    ):
+    for label, run in (("a whole series", lambda predictor: predictor(y)), ("step by step", stream)):
         predictors = [Predictor(fading(tones=8), 2, frozen=frozen) for frozen in (False, True)]
         full, frozen = (best_time(lambda p=p, run=run: run(p)) / 2000 * 1e6 for p in predictors)
         body.append([label, f"{full:.0f}", f"{frozen:.1f}", f"{full / frozen:.0f}×"])
-    publish(
-        "prediction", "speed", table(["µs a step", "full recursion", "frozen gains", "ratio"], body)
-    )
+    publish("prediction", "speed", table(["µs a step", "full recursion", "frozen gains", "ratio"], body))
 
 
 if __name__ == "__main__":

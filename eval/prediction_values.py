@@ -44,21 +44,10 @@ PROFILES = {
 SPACING, DOPPLER, DB = 39062.5, 0.06, 0.02
 
 
-def fading(
-    profile="C2",
-    tones=1,
-    snr_db=12,
-    doppler=DOPPLER,
-    flatness=1,
-    inputs=1,
-    spacing=SPACING,
-    order=4,
-):
+def fading(profile="C2", tones=1, snr_db=12, doppler=DOPPLER, flatness=1, inputs=1, spacing=SPACING, order=4):
     delays, levels = PROFILES.get(profile) if isinstance(profile, str) else profile
     poles = flat_poles(doppler, order, flatness)
-    one = Fading.from_profile(
-        poles, np.array(delays) * 1e-9, levels, tones, spacing, 10 ** (snr_db / 10)
-    )
+    one = Fading.from_profile(poles, np.array(delays) * 1e-9, levels, tones, spacing, 10 ** (snr_db / 10))
     return Fading.stack([one] * inputs)
 
 
@@ -72,26 +61,13 @@ def upper(poles):
 
 
 def profiles():
-    for name, width, share, at, spread in (
-        ("C2", 3.89, 0.894, 430, 235.3),
-        ("B1", 7.81, 0.890, 110, 44.6),
-    ):
+    for name, width, share, at, spread in (("C2", 3.89, 0.894, 430, 235.3), ("B1", 7.81, 0.890, 110, 44.6)):
         delays, powers = np.array(PROFILES[name][0]), 10 ** (np.array(PROFILES[name][1]) / 10)
         powers /= powers.sum()
         correlation = fading(name, 1000, 0, spacing=5e3).covariance()[0].abs()
-        yield (
-            f"{name} coherence bandwidth, MHz",
-            int((correlation < 0.5).int().argmax()) / 100,
-            width,
-            0.02,
-        )
+        yield (f"{name} coherence bandwidth, MHz", int((correlation < 0.5).int().argmax()) / 100, width, 0.02)
         yield f"{name} power by {at} ns", powers[delays <= at].sum(), share, 1e-3
-        yield (
-            f"{name} delay spread",
-            (powers @ delays**2 - (powers @ delays) ** 2) ** 0.5,
-            spread,
-            0.06,
-        )
+        yield (f"{name} delay spread", (powers @ delays**2 - (powers @ delays) ** 2) ** 0.5, spread, 0.06)
 
 
 def poles():
@@ -140,12 +116,7 @@ def settling():
         model = fading(tones=4, flatness=flatness, inputs=4)
         variance = Predictor(model, 0, 1.0, design)(torch.zeros(1, 200, 4) + 0j).variance
         off = to_db(variance / variance[:, -4:].repeat(1, 50, 1, 1)).abs().amax(dim=(0, 2, 3))
-        yield (
-            f"steps to settle, φ = {flatness}",
-            int((off > 0.01).nonzero().max()) + 2,
-            steps,
-            2,
-        )
+        yield (f"steps to settle, φ = {flatness}", int((off > 0.01).nonzero().max()) + 2, steps, 2)
     design = pilots.block_pilots(4, 12, [(9, 0), (11, 3)])
     model = fading(tones=4, flatness=0.2)
     variance = Predictor(model, 0, 1.0, design)(torch.zeros(1, 72, 4) + 0j).variance[0, :, 0]
@@ -156,9 +127,7 @@ def settling():
 def criteria():
     yield "tolerable NMSE at 12 dB", tolerable_nmse_db(12), -12.52, DB
     for snr_db, reach in ((12, 0.043), (18, 0.066)):
-        held = brentq(
-            lambda x, s=snr_db: 2 * (1 - j0(2 * math.pi * x)) + 10 ** (-s / 10) - 0.1, 0, 0.3
-        )
+        held = brentq(lambda x, s=snr_db: 2 * (1 - j0(2 * math.pi * x)) + 10 ** (-s / 10) - 0.1, 0, 0.3)
         yield f"reach of holding at {snr_db} dB", held, reach, 1e-3
     power = Constellation(6).amplitudes.square()
     yield "64-QAM power ratio", power.max() / power.min(), 49, 0
@@ -169,12 +138,7 @@ def filtering():
         ("1-tap", [-14.45, -16.98, -19.58, -22.26]),
         ("C2", [-14.45, -16.82, -18.79, -20.50]),
     ):
-        yield (
-            f"{name} by width",
-            [Analysis(fading(name, w)).nmse_db() for w in (1, 2, 4, 8)],
-            wanted,
-            DB,
-        )
+        yield (f"{name} by width", [Analysis(fading(name, w)).nmse_db() for w in (1, 2, 4, 8)], wanted, DB)
     found = [Analysis(fading(doppler=0.12 / 2**i)).nmse_db() for i in range(5)]
     yield "by Doppler", found, [-13.13, -14.45, -16.07, -17.97, -20.06], DB
 
@@ -189,12 +153,7 @@ def horizons():
         models = [fading(name, 4, snr, flatness=flatness, inputs=4) for snr in (6, 12, 18)]
         found = [Analysis(model, 1.0, pilots.superimposed(4, 4)) for model in models]
         yield f"φ = {flatness}, {name}: L = 2", [a.nmse_db(2) for a in found], nmse, DB
-        yield (
-            f"φ = {flatness}, {name}: horizon",
-            [a.horizon() * DOPPLER for a in found],
-            reach,
-            0.003,
-        )
+        yield (f"φ = {flatness}, {name}: horizon", [a.horizon() * DOPPLER for a in found], reach, 0.003)
 
 
 def from_the_edge(tones, inputs, cyclic):
@@ -310,12 +269,7 @@ def splits(snr_db):
 
 def rates():
     for snr_db, wanted in ((10, [1.519, 1.156, 0.863]), (15, [2.609, 1.965, 1.569])):
-        yield (
-            f"rates at {snr_db} dB",
-            [uncoded_thresholds(s).rate for s in splits(snr_db)],
-            wanted,
-            0.01,
-        )
+        yield (f"rates at {snr_db} dB", [uncoded_thresholds(s).rate for s in splits(snr_db)], wanted, 0.01)
     level = uncoded_thresholds(splits(25)[2]).rate
     shift = brentq(lambda x: uncoded_thresholds(splits(25 - x)[1]).rate - level, 1, 3, xtol=0.01)
     yield "their distance at 25 dB", shift, 1.76, 0.1
@@ -334,15 +288,14 @@ def acquisition():
     def trial(seed, doppler, stride, horizons):
         random = Random(seed)
         shifts = doppler * (2 * torch.pi * (torch.arange(24) + 0.25).double() / 24).cos()
-        truth = (
-            2j * torch.pi * torch.arange(3200)[:, None] * shifts
-        ).exp() @ random.complex_normal(24, 1).cdouble()
+        truth = (2j * torch.pi * torch.arange(3200)[:, None] * shifts).exp() @ random.complex_normal(
+            24, 1
+        ).cdouble()
         truth = truth * (10 / truth.abs().square().mean()).sqrt()
         model = Fading.by_tone(fit_poles(truth[:1600], stride=stride), torch.tensor([[10.0]]))
         y = (truth + random.complex_normal(3200, 1))[None]
         errors = [
-            Predictor(model, ahead, frozen=True)(y).channel[0, 1600 : 3200 - ahead, 0]
-            - truth[1600 + ahead :]
+            Predictor(model, ahead, frozen=True)(y).channel[0, 1600 : 3200 - ahead, 0] - truth[1600 + ahead :]
             for ahead in horizons
         ]
         return [float(to_db(error.abs().square().mean() / 10)) for error in errors]
@@ -359,17 +312,11 @@ def acquisition():
 def complexity():
     for width, wanted in ((4, [2.89, 0.93]), (8, [8.69, 2.81])):
         found = [
-            operation_count(width, 4, 4, 2, dedicated=d).full * 4 * 160 / width / 1e6
-            for d in (False, True)
+            operation_count(width, 4, 4, 2, dedicated=d).full * 4 * 160 / width / 1e6 for d in (False, True)
         ]
         yield f"million operations, w = {width}", found, wanted, 0.006
     cost = operation_count(4, steps=8)
-    yield (
-        "CoMP covariance and states",
-        [60 * cost.full, 432_000 * cost.frozen],
-        [138_880, 48.384e6],
-        1e-3,
-    )
+    yield ("CoMP covariance and states", [60 * cost.full, 432_000 * cost.frozen], [138_880, 48.384e6], 1e-3)
 
 
 def wrong_models():
@@ -401,26 +348,11 @@ def wrong_models():
             WideBandPredictor(case(tones=width), 16, whole=w)(torch.zeros(1, 1, 16) + 0j)
             for w in (None, whole)
         ]
-        yield (
-            f"post-smoothing, w = {width}",
-            [to_db(x.variance.mean() / 10) for x in both],
-            wanted,
-            DB,
-        )
+        yield (f"post-smoothing, w = {width}", [to_db(x.variance.mean() / 10) for x in both], wanted, DB)
     yield "one wide filter", Analysis(whole).nmse_db(1), -25.28, DB
 
 
-QUICK = [
-    profiles,
-    poles,
-    worked_examples,
-    settling,
-    criteria,
-    filtering,
-    horizons,
-    memoryless,
-    blocks,
-]
+QUICK = [profiles, poles, worked_examples, settling, criteria, filtering, horizons, memoryless, blocks]
 QUICK += [error_rates, thresholds, complexity, wrong_models]
 ALL = [*QUICK, pilot_designs, interpolation, rates, acquisition]
 QUICK += [few_pilot_designs]
@@ -433,7 +365,5 @@ def misses(check):
         found = np.array([complex(x) for x in found] if isinstance(found, list) else found)
         count += found.size
         if not (np.abs(found - np.array(wanted)) <= tolerance + 1e-12).all():
-            lines.append(
-                f"{label}: {np.real_if_close(found).round(4)}, expected {wanted} ± {tolerance}"
-            )
+            lines.append(f"{label}: {np.real_if_close(found).round(4)}, expected {wanted} ± {tolerance}")
     return count, lines

@@ -15,16 +15,14 @@ def check(title):
     text = {}
     for cell in case.cells:
         row = find(rows, *cell[:2])
-        text[cell[:2]] = rate(row["ber"]) + (
-            "" if cell[3] is None else f" / {db(row[case.nmse_key])}"
-        )
+        text[cell[:2]] = rate(row["ber"]) + ("" if cell[3] is None else f" / {db(row[case.nmse_key])}")
         if misses(cell, row, case.nmse_key):
             text[cell[:2]] += f" **(reference {cell[2]} / {db(cell[3])})**"
     body = [[f"`{name}`", *(text[name, snr] for snr in snrs)] for name in names]
     return table([f"{title}, {case.frames} frames", *(f"{snr} dB" for snr in snrs)], body)
 
 
-def single_user():
+def single_band():
     publish(
         "classical-results",
         "single-user",
@@ -54,15 +52,9 @@ def lost_share(name, snr_db, changes=None, frames=128):
 
 
 def lost_frames():
-    accepted = {
-        f"factor-graph:{AR1}": ["≥ 95", "≥ 80", "1 to 20"],
-        "factor-graph": ["≤ 7", "≤ 1", "≤ 1"],
-    }
+    accepted = {f"factor-graph:{AR1}": ["≥ 95", "≥ 80", "1 to 20"], "factor-graph": ["≤ 7", "≤ 1", "≤ 1"]}
     body = [
-        [
-            f"`{name}`",
-            *(f"{lost_share(name, snr):.0%} ({bound})" for snr, bound in zip((10, 15, 20), bounds)),
-        ]
+        [f"`{name}`", *(f"{lost_share(name, snr):.0%} ({bound})" for snr, bound in zip((10, 15, 20), bounds))]
         for name, bounds in accepted.items()
     ]
     publish(
@@ -73,4 +65,4 @@ def lost_frames():
 
 
 if __name__ == "__main__":
-    run_sections(single_user, multi_user, lost_frames)
+    run_sections(single_band, multi_user, lost_frames)

@@ -17,10 +17,7 @@ def joint_prior(transition, process_cov, mean, cov, steps):
     n = len(cov)
     power = [torch.linalg.matrix_power(transition, k) for k in range(steps)]
     mixing = torch.cat(
-        [
-            torch.cat([power[t - s] if s <= t else 0 * cov for s in range(steps)], 1)
-            for t in range(steps)
-        ]
+        [torch.cat([power[t - s] if s <= t else 0 * cov for s in range(steps)], 1) for t in range(steps)]
     )
     sources = torch.block_diag(cov, *[process_cov] * (steps - 1))
     return mixing[:, :n] @ mean, mixing @ sources @ mixing.mH
@@ -46,10 +43,7 @@ def qam(bits_per_symbol):
         4: lambda: (s[0] * (2 - s[2]) + 1j * s[1] * (2 - s[3])) / 10**0.5,
         6: lambda: (s[0] * (4 - s[2] * (2 - s[4])) + 1j * s[1] * (4 - s[3] * (2 - s[5]))) / 42**0.5,
         8: lambda: (
-            (
-                s[0] * (8 - s[2] * (4 - s[4] * (2 - s[6])))
-                + 1j * s[1] * (8 - s[3] * (4 - s[5] * (2 - s[7])))
-            )
+            (s[0] * (8 - s[2] * (4 - s[4] * (2 - s[6]))) + 1j * s[1] * (8 - s[3] * (4 - s[5] * (2 - s[7]))))
             / 170**0.5
         ),
     }
@@ -70,6 +64,4 @@ def bit_error_rate(llr, bits):
 def assert_close(found, wanted, tolerance):
     """The largest error, relative to the largest value."""
     assert found.shape == wanted.shape
-    assert float((found - wanted).detach().abs().max()) <= tolerance * float(
-        wanted.detach().abs().max()
-    )
+    assert float((found - wanted).detach().abs().max()) <= tolerance * float(wanted.detach().abs().max())

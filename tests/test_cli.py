@@ -14,14 +14,7 @@ import kalmannet_ofdm as kn
 def test_simulate_then_receive_equals_the_python_interface(cli, tmp_path):
     cli("simulate", "winner", "--snr", 15, "--frames", 12, "--seed", 3, "--out", "frames.npz")
     printed = cli(
-        "receive",
-        "frames.npz",
-        "--scenario",
-        "WINNER",
-        "--receiver",
-        "Unrolled",
-        "--out",
-        "result.npz",
+        "receive", "frames.npz", "--scenario", "WINNER", "--receiver", "Unrolled", "--out", "result.npz"
     )
     scenario = kn.Scenario.load("winner")
     frames = scenario.simulate(12, 15, seed=3)
@@ -76,9 +69,10 @@ def test_without_frames_a_point_ends_at_its_error_count(cli, tmp_path):
         "--set",
         "channel.num_taps=1",
     )
-    assert [
-        row["frames"] for row in json.loads((tmp_path / "results/results.json").read_text())["rows"]
-    ] == [40, 90]
+    assert [row["frames"] for row in json.loads((tmp_path / "results/results.json").read_text())["rows"]] == [
+        40,
+        90,
+    ]
 
 
 def test_unrolled_beats_em_on_recordings_that_it_never_saw(cli, tmp_path, data):
@@ -102,9 +96,7 @@ def test_unrolled_beats_em_on_recordings_that_it_never_saw(cli, tmp_path, data):
 def test_a_recording_that_training_saw_is_pointed_out(cli, data):
     with pytest.warns(match="trained or validated on los_a_L1_tx2"):
         kn.cli.benchmark._warn_of_seen_recordings(
-            kn.Scenario.load(
-                "measured", {"recordings.test": [data("csi_robot") / "los_a_L1_tx2.npz"]}
-            ),
+            kn.Scenario.load("measured", {"recordings.test": [data("csi_robot") / "los_a_L1_tx2.npz"]}),
             ["unrolled"],
         )
 

@@ -47,18 +47,10 @@ def test_exported_files_run_alone_on_any_batch_and_match(cli, tmp_path, form, su
     ("preset", "changes", "name"),
     [
         *[("winner", {}, name) for name in ("ls", "lmmse", "ep-adaptive", "kalmannet", "cnn")],
-        (
-            "alamouti-slow",
-            {"channel.rx_correlation": 0.5, "channel.rician_k_db": 0},
-            "em-helix:rule=ep",
-        ),
+        ("alamouti-slow", {"channel.rx_correlation": 0.5, "channel.rician_k_db": 0}, "em-helix:rule=ep"),
         ("multi-access", {"coding.rate": "3/4"}, "ep:turbo=true"),
         ("ofdma-mimo", {"grid.num_ofdm_symbols": 4}, "factor-graph"),
-        (
-            "siso",
-            {"grid": {"space_time_code": "multiplex2", "modulation": "64qam", "num_rx": 2}},
-            "ep",
-        ),
+        ("siso", {"grid": {"space_time_code": "multiplex2", "modulation": "64qam", "num_rx": 2}}, "ep"),
     ],
 )
 def test_every_variant_scripts(tmp_path, preset, changes, name):

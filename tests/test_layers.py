@@ -20,7 +20,5 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("kalmannet_ofdm."):
                 edges.add((own, node.module.split(".")[1]))
-    upward = {
-        (a, b) for a, b in edges if a != b and a in level and level.get(b, 99) >= max(level[a], 1)
-    }
+    upward = {(a, b) for a, b in edges if a != b and a in level and level.get(b, 99) >= max(level[a], 1)}
     assert ("receivers", "kalman") in edges and upward == set()

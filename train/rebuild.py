@@ -30,11 +30,7 @@ if __name__ == "__main__":
     if "unrolled-measured" in args.names and args.recordings is None:
         parser.error("unrolled-measured needs --recordings")
     for name in args.names:
-        changes = (
-            {"scenario.recordings": recordings(args.recordings)}
-            if name == "unrolled-measured"
-            else {}
-        )
+        changes = {"scenario.recordings": recordings(args.recordings)} if name == "unrolled-measured" else {}
         best = kn.train(CONFIGS[name], ROOT / "runs" / name, changes)
         if name == "unrolled-winner":
             best = kn.train("winner-stage2", ROOT / "runs" / f"{name}-stage2", {"init": str(best)})

@@ -21,10 +21,7 @@ SPLIT = {
 
 def recordings(folder):
     """A scenario's `recordings` section, for the .npz files in `folder`."""
-    return {
-        split: [str(Path(folder) / f"{name}.npz") for name in names]
-        for split, names in SPLIT.items()
-    }
+    return {split: [str(Path(folder) / f"{name}.npz") for name in names] for split, names in SPLIT.items()}
 
 
 def augmented(files, folder, copies=8):

@@ -32,24 +32,19 @@ def tune(scenario, name, start, frames, tune_rank=False):
     def cost(point):
         options = {"reflection": reflection(point), **({"rank": point[2]} if tune_rank else {})}
         receiver = {name: kn.load_receiver(name, scenario, **options)}
-        rows = [
-            run_point(receiver, simulator, snr, frames, split="validation")[0] for snr in (15, 25)
-        ]
+        rows = [run_point(receiver, simulator, snr, frames, split="validation")[0] for snr in (15, 25)]
         return sum(math.log(row["ber"]) for row in rows) / len(rows)
 
     best = min([start, (start[0], 0.0, start[2])], key=cost)
     moves = [(0.3, 0, 0), (0, 0.6, 0)] + [(0, 0, 2)] * tune_rank
     while True:
         near = [
-            tuple(round(x + sign * d, 6) for x, d in zip(best, move))
-            for move in moves
-            for sign in (1, -1)
+            tuple(round(x + sign * d, 6) for x, d in zip(best, move)) for move in moves for sign in (1, -1)
         ]
         better = min([best, *near], key=cost)
         if better == best:
             print(
-                f"{scenario.name} {name}: reflection {reflection(best)}"
-                + f", rank {best[2]}" * tune_rank,
+                f"{scenario.name} {name}: reflection {reflection(best)}" + f", rank {best[2]}" * tune_rank,
                 f"BER {math.exp(cost(best)):.4g}",
                 flush=True,
             )

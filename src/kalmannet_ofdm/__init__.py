@@ -57,7 +57,7 @@ _HOMES = {
     "scenario": ["Scenario"],
     "training.run": ["train"],
 }
-_PACKAGES = ("channels", "kalman", "phy", "prediction", "priors", "receivers")
+_PACKAGES = ("channels", "kalman", "phy", "prediction", "priors", "receivers", "sionna", "wifi")
 
 
 def __getattr__(name: str) -> Any:

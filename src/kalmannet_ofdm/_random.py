@@ -48,6 +48,4 @@ class Random:
         return torch.randint(high, shape, generator=self.generator, device=self.device)
 
     def bits(self, *shape: int) -> Tensor:
-        return torch.randint(
-            2, shape, generator=self.generator, device=self.device, dtype=torch.uint8
-        )
+        return torch.randint(2, shape, generator=self.generator, device=self.device, dtype=torch.uint8)

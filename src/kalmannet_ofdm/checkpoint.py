@@ -14,7 +14,7 @@ from kalmannet_ofdm.io.torch_files import load_weights_only
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.prediction.learned import LearnedPredictor
 from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.users import single_user
+from kalmannet_ofdm.receivers.bands import single_band
 
 CHECKPOINT_FORMAT = 1
 # The description sits under one key, so that a Lightning checkpoint can carry it as well.
@@ -68,15 +68,11 @@ class PredictorCheckpoint(NamedTuple):
         if str(path).lower() == "learned":
             path = _resources.CHECKPOINTS / f"{SHIPPED_PREDICTOR}.pt"
         with _reading(path, "predictor") as values:
-            sizes = {
-                key: int(values["predictor"][key]) for key in ("order", "window", "hop", "width")
-            }
+            sizes = {key: int(values["predictor"][key]) for key in ("order", "window", "hop", "width")}
             return cls(sizes, values["weights"], dict(values["training"]))
 
 
-def load_predictor(
-    name: PathLike = "learned", steps: int = 1, noise_var: float = 1.0
-) -> LearnedPredictor:
+def load_predictor(name: PathLike = "learned", steps: int = 1, noise_var: float = 1.0) -> LearnedPredictor:
     """The shipped learned predictor, or the one in a checkpoint file, in evaluation mode."""
     saved = PredictorCheckpoint.load(name)
     predictor = LearnedPredictor(steps, noise_var, **saved.predictor)
@@ -119,7 +115,7 @@ def _weight_names(receiver: nn.Module) -> list[str]:
 
 def weights_of(receiver: nn.Module) -> dict[str, Tensor]:
     """A receiver's state without its prior, which is stored apart so that it can be exchanged."""
-    receiver = single_user(receiver)
+    receiver = single_band(receiver)
     state = receiver.state_dict()
     return {name: state[name].detach().cpu().clone() for name in _weight_names(receiver)}
 

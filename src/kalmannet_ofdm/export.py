@@ -58,9 +58,7 @@ def export_predictor(predictor: nn.Module, path: PathLike) -> Path:
     A `Predictor` keeps its streaming methods `start` and `step`.
     """
     with _writing(path) as file:
-        torch.jit.save(
-            torch.jit.script(copy.deepcopy(predictor).eval().requires_grad_(False)), file
-        )
+        torch.jit.save(torch.jit.script(copy.deepcopy(predictor).eval().requires_grad_(False)), file)
     return Path(path)
 
 
@@ -84,10 +82,7 @@ class _NoiseForEachFrame(nn.Module):
 
 def _program(module: nn.Module, receiver: Receiver) -> torch.export.ExportedProgram:
     like = receiver.detector.pilots
-    example = (
-        torch.view_as_complex(like.new_ones(3, *receiver.detector.shape, 2)),
-        like.new_ones(()),
-    )
+    example = (torch.view_as_complex(like.new_ones(3, *receiver.detector.shape, 2)), like.new_ones(()))
     return torch.export.export(
         _NoiseForEachFrame(module), example, dynamic_shapes=({0: torch.export.Dim.DYNAMIC}, None)
     )

@@ -44,9 +44,7 @@ class ChannelModel(Protocol):
 
 
 def varies_within_symbol(channel: object) -> bool:
-    return isinstance(channel, DoublySelective) or (
-        isinstance(channel, Winner) and channel.within_symbol
-    )
+    return isinstance(channel, DoublySelective) or (isinstance(channel, Winner) and channel.within_symbol)
 
 
 class Simulator(torch.nn.Module):
@@ -79,16 +77,12 @@ class Simulator(torch.nn.Module):
 
     def forward(self, num_frames: int, snr_db: Tensor | float, random: Random) -> Frames:
         grid = self.grid
-        most = MAX_SIMULATED_VALUES // (
-            grid.num_rx * grid.num_tx * grid.num_ofdm_symbols * grid.num_tones
-        )
+        most = MAX_SIMULATED_VALUES // (grid.num_rx * grid.num_tx * grid.num_ofdm_symbols * grid.num_tones)
         if not 1 <= num_frames <= most:
             raise InputError(
                 f"the number of frames must be 1 to {most} at a time on this grid, got {num_frames}"
             )
-        message = (
-            None if self.codec is None else random.bits(num_frames, self.codec.num_message_bits)
-        )
+        message = None if self.codec is None else random.bits(num_frames, self.codec.num_message_bits)
         bits = (
             random.bits(num_frames, self.num_bits)
             if self.codec is None or message is None
@@ -96,23 +90,19 @@ class Simulator(torch.nn.Module):
         )
         sent = self.transmitter(bits)
         taps = None
-        if isinstance(self.channel, DoublySelective | Winner) and varies_within_symbol(
-            self.channel
-        ):
+        if isinstance(self.channel, DoublySelective | Winner) and varies_within_symbol(self.channel):
             taps = self.channel.varying(grid, num_frames, random)
             channel, y = taps.mean_response(), taps.act_on(sent)
         elif len(self.owner) == 1:
             channel, y = self._propagate(sent, random)
         else:
             users = [self._propagate(sent * tones, random) for tones in self.owner]
-            channel = torch.stack([h * tones for (h, _), tones in zip(users, self.owner)]).sum(
-                dim=0
-            )
+            channel = torch.stack([h * tones for (h, _), tones in zip(users, self.owner)]).sum(dim=0)
             y = torch.stack([part for _, part in users]).sum(dim=0)
 
-        reported = (
-            10 ** (-torch.as_tensor(snr_db, dtype=torch.float32, device=random.device) / 10)
-        ).expand(num_frames)
+        reported = (10 ** (-torch.as_tensor(snr_db, dtype=torch.float32, device=random.device) / 10)).expand(
+            num_frames
+        )
         true = reported.unsqueeze(1)
         if self.impairments is not None:
             true_factor, reported_factor = self.impairments.noise_factors(grid, num_frames, random)

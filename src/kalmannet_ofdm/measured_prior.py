@@ -35,18 +35,12 @@ def fit_recordings(
     links = [as_series(recording, antennas) for recording in recordings]
     length = min(_WINDOW, *(recording.channel.shape[3] for recording in recordings))
     if length <= order:
-        raise InputError(
-            f"the series is too short: order {order} needs {order + 1} steps, got {length}"
-        )
+        raise InputError(f"the series is too short: order {order} needs {order + 1} steps, got {length}")
     if method is None and stride != 1:
         raise InputError("a stride needs a method: autocorrelation, covariance or modified")
     tones = recordings[0].positions().tolist()
     grid = Grid(
-        num_tones=len(tones),
-        num_ofdm_symbols=length,
-        subcarriers=tuple(tones),
-        num_rx=antennas,
-        pilots=(0,),
+        num_tones=len(tones), num_ofdm_symbols=length, subcarriers=tuple(tones), num_rx=antennas, pilots=(0,)
     )
     replay, size = Replay(recordings, grid), max(1, (1 << 15) // len(tones))
     windows = (replay.sample(grid, size, Random(index, split="prior")) for index in range(16))

@@ -17,6 +17,7 @@ from kalmannet_ofdm.io.files import PathLike
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.adaptive import AdaptiveReceiver
+from kalmannet_ofdm.receivers.bands import in_bands
 from kalmannet_ofdm.receivers.base import Receiver
 from kalmannet_ofdm.receivers.blockwise import EmLeastSquaresReceiver, EmMmseReceiver
 from kalmannet_ofdm.receivers.imm import ImmReceiver
@@ -26,8 +27,8 @@ from kalmannet_ofdm.receivers.learned.unrolled import UnrolledReceiver
 from kalmannet_ofdm.receivers.linear import LeastSquaresReceiver, WienerReceiver
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
 from kalmannet_ofdm.receivers.oracles import GenieOracle, ImmGenieOracle, PerfectOracle
-from kalmannet_ofdm.receivers.users import for_users
 from kalmannet_ofdm.scenario import PriorSettings, Scenario
+from kalmannet_ofdm.sionna import SionnaReceiver
 
 Builder = Callable[..., Receiver]
 
@@ -62,9 +63,7 @@ RECEIVERS: dict[str, Entry] = {
     "lmmse": Entry(_lmmse, "2-D Wiener filter on the pilots"),
     "kalman": Entry(_loop(rule="em", iterations=0), "Kalman smoother on the pilots"),
     "em": Entry(_loop(rule="em"), "EM around the forward-backward Kalman filter"),
-    "em-helix": Entry(
-        _loop(rule="em", schedule="helix"), "EM within each block, then a backward sweep"
-    ),
+    "em-helix": Entry(_loop(rule="em", schedule="helix"), "EM within each block, then a backward sweep"),
     "em-forward": Entry(_loop(rule="em", schedule="forward"), "EM within each block, causal"),
     "em-ls": Entry(EmLeastSquaresReceiver, "EM with a least-squares fit to each block"),
     "em-mmse": Entry(EmMmseReceiver, "hard decisions with an MMSE fit to each block"),
@@ -73,36 +72,33 @@ RECEIVERS: dict[str, Entry] = {
     "factor-graph": Entry(
         _loop(rule="em", schedule="tracking", iterations=5), "decision-directed tracking, then EM"
     ),
-    "imm": Entry(
-        ImmReceiver, "tracks fading within a symbol, with several models at once", any_grid=True
-    ),
-    "unrolled": Entry(
-        UnrolledReceiver, "ep corrected by two small networks", shipped=True, any_grid=True
-    ),
+    "imm": Entry(ImmReceiver, "tracks fading within a symbol, with several models at once", any_grid=True),
+    "unrolled": Entry(UnrolledReceiver, "ep corrected by two small networks", shipped=True, any_grid=True),
     "kalmannet": Entry(KalmanNetReceiver, "EM with Kalman gains from GRUs", shipped=True),
     "cnn": Entry(
         lambda grid, prior, **options: CnnReceiver(grid, prior.basis.dtype, **options),
         "a convolutional network, with no channel model",
         shipped=True,
     ),
-    "genie": Entry(_genie, "oracle: knows every other symbol"),
-    "perfect": Entry(
-        lambda grid, prior: PerfectOracle(grid, prior.basis.dtype), "oracle: knows the channel"
+    "sionna-ls": Entry(
+        lambda grid, prior: SionnaReceiver(grid, prior), "Sionna's LS estimator; needs that extra"
     ),
+    "sionna-lmmse": Entry(
+        lambda grid, prior, filters="f-t": SionnaReceiver(grid, prior, filters),
+        "Sionna's LMMSE estimator, likewise",
+    ),
+    "genie": Entry(_genie, "oracle: knows every other symbol"),
+    "perfect": Entry(lambda grid, prior: PerfectOracle(grid, prior.basis.dtype), "oracle: knows the channel"),
 }
 
 
-def register_receiver(
-    name: str, build: Builder, summary: str = "", *, any_grid: bool = False
-) -> None:
+def register_receiver(name: str, build: Builder, summary: str = "", *, any_grid: bool = False) -> None:
     """Make `build(grid, prior, **options)` available by name to `load_receiver` and the commands.
 
     Set `any_grid` if weights trained on one grid may be loaded for another.
     """
     if not re.fullmatch(r"[a-z0-9][a-z0-9_-]*", name):
-        raise InputError(
-            f"a receiver's name holds lower-case letters, digits, - and _, got '{name}'"
-        )
+        raise InputError(f"a receiver's name holds lower-case letters, digits, - and _, got '{name}'")
     if name in RECEIVERS and RECEIVERS[name].build is not build:
         raise InputError(f"a receiver named '{name}' exists already")
     RECEIVERS[name] = Entry(build, summary, any_grid=any_grid)
@@ -115,11 +111,7 @@ def entry(name: str) -> Entry:
 
 
 def load_receiver(
-    name: PathLike,
-    scenario: Scenario | None = None,
-    *,
-    dtype: torch.dtype = torch.float32,
-    **options: Any,
+    name: PathLike, scenario: Scenario | None = None, *, dtype: torch.dtype = torch.float32, **options: Any
 ) -> Receiver:
     """A receiver, in evaluation mode, from its name or from a checkpoint file.
 
@@ -174,10 +166,7 @@ def checkpoint_path(name: str, scenario: Scenario | None) -> Path:
     kind = name.lower()
     if not entry(kind).shipped:
         raise InputError(f"no checkpoint of {kind} is shipped")
-    path = (
-        _resources.CHECKPOINTS
-        / f"{kind}-{'winner' if scenario is None else scenario.checkpoints}.pt"
-    )
+    path = _resources.CHECKPOINTS / f"{kind}-{'winner' if scenario is None else scenario.checkpoints}.pt"
     return path if path.is_file() else _resources.CHECKPOINTS / f"{kind}-winner.pt"
 
 
@@ -192,9 +181,7 @@ def build_receiver(
     """An untrained receiver and its prior. `after` sees each single-user receiver once built."""
     build, grid = entry(kind).build, scenario.grid
     options = {**scenario.receivers.get(kind, {}), **options}
-    about_prior = {
-        key: options.pop(key) for key in list(options) if key in PriorSettings.model_fields
-    }
+    about_prior = {key: options.pop(key) for key in list(options) if key in PriorSettings.model_fields}
     if "order" in about_prior or "loading" in about_prior:
         about_prior.setdefault("reflection", None)
     if options.pop("turbo", False):
@@ -205,39 +192,32 @@ def build_receiver(
         inspect.signature(build).bind(grid, prior, **options)
     except TypeError as error:
         raise InputError(f"{kind}: {error}") from None
-    prior = (
-        scenario.build_prior(dtype, **about_prior) if prior is None else prior.replace(dtype=dtype)
-    )
+    prior = scenario.build_prior(dtype, **about_prior) if prior is None else prior.replace(dtype=dtype)
 
     def single(grid: Grid, prior: Prior) -> Receiver:
         try:
             receiver = build(grid, prior, **options)
         except InputError as error:
-            raise InputError(
-                str(error) if kind in str(error).split() else f"{kind}: {error}"
-            ) from None
+            raise InputError(str(error) if kind in str(error).split() else f"{kind}: {error}") from None
         after(receiver)
         return receiver
 
-    if grid.users is None or kind == "perfect":
+    is_wide = about_prior.get("band", scenario.prior.band) is not None and prior.num_tones < grid.num_tones
+    if (grid.users is None and (not is_wide or kind == "ls")) or kind == "perfect":
         return single(grid, prior), prior
-    return for_users(grid, prior, single, about_prior.get("rank", scenario.prior.rank)), prior
+    if is_wide and options.get("coding"):
+        raise InputError("turbo needs the whole codeword, so it cannot run in sub-bands; unset prior.band")
+    return in_bands(grid, prior, single, about_prior.get("rank", scenario.prior.rank)), prior
 
 
 def _restore(
-    path: Path,
-    scenario: Scenario | None,
-    dtype: torch.dtype,
-    options: dict[str, Any],
-    own_prior: bool,
+    path: Path, scenario: Scenario | None, dtype: torch.dtype, options: dict[str, Any], own_prior: bool
 ) -> Receiver:
     saved = Checkpoint.load(path)
-    scenario = scenario or Scenario(grid=saved.grid)
+    scenario = scenario or Scenario(grid=saved.grid, prior=PriorSettings(band=saved.prior.num_tones))
     changed = _difference(saved.grid, scenario.grid)
     if changed and not entry(saved.receiver).any_grid:
-        raise InputError(
-            f"{path.name} is a {saved.receiver} checkpoint for another grid: {changed}"
-        )
+        raise InputError(f"{path.name} is a {saved.receiver} checkpoint for another grid: {changed}")
     has_prior = scenario.channel is not None or scenario.prior.file or scenario.recordings.train
     if changed and not has_prior:
         raise InputError(
@@ -246,9 +226,9 @@ def _restore(
     asks = any(key in PriorSettings.model_fields for key in options)
     prior = saved.prior if not changed and not asks and (own_prior or not has_prior) else None
     fill = partial(load_weights, weights=saved.weights, source=str(path))
-    return build_receiver(
-        saved.receiver, scenario, dtype, {**saved.options, **options}, prior, fill
-    )[0].eval()
+    return build_receiver(saved.receiver, scenario, dtype, {**saved.options, **options}, prior, fill)[
+        0
+    ].eval()
 
 
 def _difference(trained: Grid, wanted: Grid) -> str:

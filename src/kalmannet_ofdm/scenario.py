@@ -12,7 +12,7 @@ from torch import Tensor
 from kalmannet_ofdm import _resources
 from kalmannet_ofdm._random import Random, Split
 from kalmannet_ofdm._settings import Caseless, OneOrMore, Settings, SnrList
-from kalmannet_ofdm.channels import DoublySelective, GaussMarkov, Impairments, Jakes, Winner
+from kalmannet_ofdm.channels import DoublySelective, GaussMarkov, Impairments, Jakes, SionnaChannel, Winner
 from kalmannet_ofdm.channels.recordings import Replay
 from kalmannet_ofdm.channels.tapped import TappedChannel
 from kalmannet_ofdm.errors import InputError
@@ -26,9 +26,11 @@ from kalmannet_ofdm.phy import Coding, Grid
 from kalmannet_ofdm.priors import Prior, fit_prior, yule_walker
 
 FILE_KEYS = ("prior.file", "recordings.train", "recordings.validation", "recordings.test")
-_FIT_FRAMES = 8192
+_FIT_FRAMES, _MAX_PRIOR_TONES = 8192, 4096
 Files = Annotated[tuple[Path, ...], OneOrMore]
-Channel = Annotated[GaussMarkov | Jakes | DoublySelective | Winner, Field(discriminator="model")]
+Channel = Annotated[
+    GaussMarkov | Jakes | DoublySelective | Winner | SionnaChannel, Field(discriminator="model")
+]
 
 
 class Recordings(Settings):
@@ -41,9 +43,7 @@ class Recordings(Settings):
 
     @model_validator(mode="after")
     def _check_apart(self) -> Self:
-        splits = [
-            {file.resolve() for file in files} for files in (self.train, self.validation, self.test)
-        ]
+        splits = [{file.resolve() for file in files} for files in (self.train, self.validation, self.test)]
         shared = splits[0] & splits[1] | splits[0] & splits[2] | splits[1] & splits[2]
         if shared:
             raise ValueError(f"{min(shared).name} is in two of train, validation and test")
@@ -59,6 +59,7 @@ class PriorSettings(Settings):
     Attributes:
         file: a stored prior. Training recordings, where given, are fitted instead.
         basis: `eigen` reduces a tapped channel to its eigenbasis too.
+        band: describe only this many tones. A wider grid is received in overlapping sub-bands.
         rank: eigenvectors to keep, for each user; by default all but 1e-5 of the power.
         order, loading: the Yule-Walker fit of the dynamics; by default AR(1) for Gauss-Markov
             fading, where it is exact, and else a loaded AR(2).
@@ -68,6 +69,7 @@ class PriorSettings(Settings):
 
     file: Path | None = None
     basis: Annotated[Literal["auto", "eigen"], Caseless] = "auto"
+    band: Annotated[int, Field(ge=4)] | None = None
     rank: PositiveInt | None = None
     order: Annotated[int, Field(ge=1, le=16)] | None = None
     loading: Annotated[float, Field(ge=0)] = 1e-5
@@ -118,12 +120,8 @@ class Scenario(Settings):
             )
         sample_spaced = isinstance(self.channel, TappedChannel) and self.channel.delays_s is None
         replayed = self.recordings != Recordings()
-        if self.time_domain and (
-            replayed or not sample_spaced or self.grid.subcarriers is not None
-        ):
-            raise ValueError(
-                "time_domain needs evenly spaced tones and a channel of sample-spaced taps"
-            )
+        if self.time_domain and (replayed or not sample_spaced or self.grid.subcarriers is not None):
+            raise ValueError("time_domain needs evenly spaced tones and a channel of sample-spaced taps")
         return self
 
     @classmethod
@@ -163,51 +161,50 @@ class Scenario(Settings):
         files = getattr(self.recordings, key)
         if files:
             stamps = tuple((file, existing_file(file).stat().st_mtime_ns) for file in files)
-            return _replay(
-                stamps, self.grid.model_dump_json(), self.recordings.layout.model_dump_json()
-            )
+            return _replay(stamps, self.grid.model_dump_json(), self.recordings.layout.model_dump_json())
         if self.channel is None:
             how = "pass --channels FILE… or set" if split == "test" else "set"
-            raise InputError(
-                f"scenario {self.name} replays measured channels: {how} recordings.{key}"
-            )
+            raise InputError(f"scenario {self.name} replays measured channels: {how} recordings.{key}")
         return self.channel
 
     def build_prior(self, dtype: torch.dtype = torch.float32, **changes: Any) -> Prior:
-        """The receivers' prior on the whole grid; `changes` are keys of `PriorSettings`."""
+        """The receivers' prior, on the whole grid or on its `band`; `changes` are keys of `PriorSettings`."""
         settings = self.prior.replace(**changes)
         if settings.assume and self.channel is None:
             raise InputError("prior.assume needs a channel model to change")
+        tones = min(settings.band or self.grid.num_tones, self.grid.num_tones)
+        if tones > _MAX_PRIOR_TONES:
+            raise InputError(
+                f"a prior has at most {_MAX_PRIOR_TONES} tones, and the grid has {tones}; set prior.band"
+            )
         channel = self.channel and self.channel.replace(**settings.assume)
-        timing = self.impairments and (
-            self.impairments.timing_offset_s or self.impairments.carrier_offset
-        )
+        timing = self.impairments and (self.impairments.timing_offset_s or self.impairments.carrier_offset)
         if self.recordings.train or (
             settings.file is None and (timing or not isinstance(channel, TappedChannel))
         ):
             fitted = self.model_copy(update={"channel": channel})
             prior = _fitted(
-                fitted.model_dump_json(
-                    include={"name", "grid", "channel", "recordings", "impairments"}
-                )
+                fitted.model_dump_json(include={"name", "grid", "channel", "recordings", "impairments"}),
+                tones,
             )
         elif settings.file is not None:
             prior = load_prior(settings.file, torch.float64)
         else:
             assert isinstance(channel, TappedChannel)
             prior = _tap_prior(self.grid, channel)
-        prior.check(self.grid)
+        if tones < self.grid.num_tones == prior.num_tones:
+            prior = prior.on_tones(range(tones))
+        if prior.num_tones != tones or tones == self.grid.num_tones:
+            prior.check(self.grid)
 
         correlation = prior.parts().get("time_correlation")
         refit = settings.order is not None or settings.file is None
         if settings.reflection is not None:
             prior = prior.replace(reflection=settings.reflection)
         elif correlation is not None and refit:
-            prior = prior.replace(
-                reflection=yule_walker(correlation, settings.order or 2, settings.loading)
-            )
+            prior = prior.replace(reflection=yule_walker(correlation, settings.order or 2, settings.loading))
         if self.grid.users is None and (settings.rank is not None or settings.basis == "eigen"):
-            prior = prior.on_tones(range(self.grid.num_tones), settings.rank)
+            prior = prior.on_tones(range(tones), settings.rank)
         return prior.replace(dtype=dtype)
 
 
@@ -218,27 +215,23 @@ def _tap_prior(grid: Grid, channel: TappedChannel) -> Prior:
         if channel.rician_k_db is None
         else torch.full((grid.num_tones,), channel.line_of_sight(), dtype=torch.float64)
     )
-    parts: dict[str, Any] = {
-        "mean": mean,
-        "rx_correlation": rx,
-        "tx_correlation": tx,
-        "dtype": torch.float64,
-    }
-    alpha = torch.tensor(
-        channel.alpha if isinstance(channel, GaussMarkov) else [1.0], dtype=torch.float64
-    )
+    parts: dict[str, Any] = {"mean": mean, "rx_correlation": rx, "tx_correlation": tx, "dtype": torch.float64}
+    alpha = torch.tensor(channel.alpha if isinstance(channel, GaussMarkov) else [1.0], dtype=torch.float64)
     if isinstance(channel, Jakes | DoublySelective):
         parts["time_correlation"] = channel.time_correlation(grid)
     return Prior.from_taps(grid, channel.delays(grid), channel.powers(), alpha[:, None], **parts)
 
 
 @functools.lru_cache(maxsize=8)
-def _fitted(scenario_json: str) -> Prior:
+def _fitted(scenario_json: str, tones: int) -> Prior:
     scenario = Scenario.model_validate_json(scenario_json)
     grid, model = scenario.grid, scenario._channel_model("prior")
     if isinstance(model, Winner):
         # Every link has the same statistics, and a second antenna would add little to them.
         grid = grid.replace(num_rx=1)
+    if isinstance(model, Winner | SionnaChannel) and tones < grid.num_tones:
+        # Every stretch of tones has them too.
+        grid = grid.replace(num_tones=tones, pilots=0, null_tones=(), differential=False)
     size = max(1, min(512, (1 << 20) // (grid.num_tones * grid.num_ofdm_symbols)))
 
     def batch(index: int) -> Tensor:
@@ -246,7 +239,7 @@ def _fitted(scenario_json: str) -> Prior:
         channel = model.sample(grid, size, random)
         if scenario.impairments is not None:
             channel = channel * scenario.impairments.offsets(grid, size, random)
-        return channel[..., :: grid.num_slots, :]
+        return channel[..., :: grid.num_slots, :tones]
 
     return fit_prior(map(batch, range(min(_FIT_FRAMES // size, 64))), dtype=torch.float64)
 
@@ -254,6 +247,4 @@ def _fitted(scenario_json: str) -> Prior:
 @functools.lru_cache(maxsize=8)
 def _replay(files: tuple[tuple[Path, int], ...], grid_json: str, layout_json: str) -> Replay:
     layout = Layout.model_validate_json(layout_json)
-    return Replay(
-        [read_recording(file, layout) for file, _ in files], Grid.model_validate_json(grid_json)
-    )
+    return Replay([read_recording(file, layout) for file, _ in files], Grid.model_validate_json(grid_json))

@@ -50,11 +50,7 @@ def test_impairments_have_their_stated_ranges():
     h = frames.channel[:, 0, 0]
     delay = -(h[:, 0, 1] / h[:, 0, 0]).angle() / (2 * math.pi * 39062.5)
     offset = (h[:, 1, 0] / h[:, 0, 0]).angle() / (2 * math.pi * 39062.5 * 28.8e-6)
-    for values, bound in (
-        (delay, 0.4e-6),
-        (offset, 0.02),
-        (10 * (10 * frames.noise_var).log10(), 3),
-    ):
+    for values, bound in ((delay, 0.4e-6), (offset, 0.02), (10 * (10 * frames.noise_var).log10(), 3)):
         assert float(values.abs().max()) == pytest.approx(bound, rel=0.01)
         assert float(values.std()) == pytest.approx(bound / 3**0.5, rel=0.05)
     excess = 10 * frames.true_noise_var - 1
@@ -62,18 +58,16 @@ def test_impairments_have_their_stated_ranges():
     assert float(hit.any(dim=1).float().mean()) == pytest.approx(0.5, abs=0.03)
     assert hit.sum(dim=1).max() == 7 and 9.99 < excess[hit].min() < excess.max() < 100.01
     noise = frames.y - frames.channel[:, :, 0] * kn.phy.Transmitter(scenario.grid)(frames.bits)
-    assert float(
-        (noise.abs().square() / frames.true_noise_var[:, None, None]).mean()
-    ) == pytest.approx(1, abs=0.01)
+    assert float((noise.abs().square() / frames.true_noise_var[:, None, None]).mean()) == pytest.approx(
+        1, abs=0.01
+    )
 
 
 def test_replay_removes_each_packets_gain_phase_and_slope():
     grid = kn.Scenario.load("measured").grid
     k, steady = torch.tensor(grid.subcarriers), torch.randn(30, dtype=torch.complex64)
     packets = (
-        steady
-        * (0.5 + torch.rand(40, 1))
-        * phasor(6 * torch.rand(40, 1) + 0.3 * torch.randn(40, 1) * k)
+        steady * (0.5 + torch.rand(40, 1)) * phasor(6 * torch.rand(40, 1) + 0.3 * torch.randn(40, 1) * k)
     )
     h = Replay([Recording("log", packets[None, None, None], k, coherent=False)], grid).sample(
         grid, 5, Random(0)

@@ -87,6 +87,4 @@ def test_the_packaged_tables_equal_their_source(data):
     source = json.loads((data("winner2") / "generic.json").read_text())["scenarios"]
     assert set(source) == set(tables()["generic"])
     for name, table in tables()["generic"].items():
-        assert all(
-            source[name][key] == value for key, value in table.items() if key != "correlation"
-        )
+        assert all(source[name][key] == value for key, value in table.items() if key != "correlation")

@@ -34,9 +34,7 @@ def test_nmse_is_a_ratio_of_sums_and_has_a_median():
     nmse.update(truth + torch.tensor([[0.1], [0.02], [3.0]]), torch.full((3, 1), 14 / 30), truth)
     summary = nmse.summary()
     assert 10 ** (summary["nmse_db"] / 10) == pytest.approx(9.0104 / 14)
-    assert (summary["nmse_median_db"], summary["nmse_predicted_db"]) == pytest.approx(
-        (-20, -10), abs=0.02
-    )
+    assert (summary["nmse_median_db"], summary["nmse_predicted_db"]) == pytest.approx((-20, -10), abs=0.02)
 
 
 def test_snr_is_interpolated_in_the_logarithm():

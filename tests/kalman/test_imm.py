@@ -6,14 +6,7 @@ import torch
 from references import randn
 
 from kalmannet_ofdm import InputError
-from kalmannet_ofdm.kalman import (
-    Mixture,
-    Modes,
-    StateSpace,
-    imm_filter,
-    kalman_filter,
-    log_switch_matrix,
-)
+from kalmannet_ofdm.kalman import Mixture, Modes, StateSpace, imm_filter, kalman_filter, log_switch_matrix
 
 SWITCH = torch.tensor([[0.9, 0.07, 0.03], [0.2, 0.7, 0.1], [0.0, 0.4, 0.6]], dtype=torch.float64)
 NOISE = torch.tensor([0.5, 0.3, 0.8], dtype=torch.float64)
@@ -42,10 +35,7 @@ def problem(count, identical=False):
 def test_identical_modes_are_the_plain_filter(count):
     modes, _, _, (precision, information), found = problem(count, identical=True)
     model = StateSpace(
-        modes.transition[:1],
-        modes.process_cov[:1],
-        0 * randn(1, 2, 1),
-        torch.eye(2)[None] + 0 * randn(1),
+        modes.transition[:1], modes.process_cov[:1], 0 * randn(1, 2, 1), torch.eye(2)[None] + 0 * randn(1)
     )
     plain = kalman_filter(model, precision[:, :, 0], information[:, :, 0])
     assert (found.mean - plain.mean.unsqueeze(2)).abs().max() < 1e-9
@@ -65,14 +55,10 @@ def test_agrees_with_filterpy_on_the_real_embedding(circular, tolerance):
     kalman = pytest.importorskip("filterpy.kalman")
     modes, h, y, _, found = problem(3)
     filters = [kalman.KalmanFilter(4, 6) for _ in range(3)]
-    for peer, transition, process_cov, noise in zip(
-        filters, modes.transition, modes.process_cov, NOISE
-    ):
+    for peer, transition, process_cov, noise in zip(filters, modes.transition, modes.process_cov, NOISE):
         peer.F, peer.Q, peer.H = real(transition), real(process_cov) / 2, real(h)
         peer.R, peer.P = float(noise) / 2 * np.eye(6), np.eye(4) / 2
-    imm = kalman.IMMEstimator(
-        filters, np.linalg.solve(SWITCH.numpy().T, np.full(3, 1 / 3)), SWITCH.numpy()
-    )
+    imm = kalman.IMMEstimator(filters, np.linalg.solve(SWITCH.numpy().T, np.full(3, 1 / 3)), SWITCH.numpy())
     quarter_turn = real(1j * torch.eye(2, dtype=torch.complex128))
     for t in range(12):
         if t > 0:
@@ -83,9 +69,7 @@ def test_agrees_with_filterpy_on_the_real_embedding(circular, tolerance):
         probability = found.log_probability[0, t].exp()
         assert np.abs(imm.mu - probability.numpy()).max() < tolerance
         assert (
-            np.abs(
-                imm.x - real((probability[:, None, None] * found.mean[0, t]).sum(0))[:, :1]
-            ).max()
+            np.abs(imm.x - real((probability[:, None, None] * found.mean[0, t]).sum(0))[:, :1]).max()
             < tolerance
         )
 

@@ -7,14 +7,7 @@ from hypothesis import strategies as st
 from references import CDOUBLE, condition, joint_prior, randn
 
 from kalmannet_ofdm import InputError
-from kalmannet_ofdm.kalman import (
-    Gaussian,
-    StateSpace,
-    kalman_filter,
-    kalman_smoother,
-    predict,
-    update,
-)
+from kalmannet_ofdm.kalman import Gaussian, StateSpace, kalman_filter, kalman_smoother, predict, update
 
 
 @given(
@@ -25,9 +18,7 @@ from kalmannet_ofdm.kalman import (
     steps=st.integers(1, 5),
     shared=st.booleans(),
 )
-def test_filter_and_smoother_equal_the_dense_posterior(
-    seed, form, observed, noise_rank, steps, shared
-):
+def test_filter_and_smoother_equal_the_dense_posterior(seed, form, observed, noise_rank, steps, shared):
     torch.manual_seed(seed)
     n, frames, columns, rows = 4, 3, 2, 2
     compact = {
@@ -37,9 +28,7 @@ def test_filter_and_smoother_equal_the_dense_posterior(
         "static": torch.ones(1, 1, dtype=CDOUBLE),
     }[form]
     dense = (
-        torch.diag(compact[:, 0])
-        if form == "diagonal"
-        else torch.kron(compact, torch.eye(n // len(compact)))
+        torch.diag(compact[:, 0]) if form == "diagonal" else torch.kron(compact, torch.eye(n // len(compact)))
     )
     drive, root, start = randn(n, noise_rank), randn(n, 3), randn(frames, n, columns)
     model = StateSpace(compact[None], (drive @ drive.mH)[None], start, (root @ root.mH)[None])
@@ -75,18 +64,14 @@ def test_gradients(infer, batch):
         return infer(model, h.mH @ h, information)
 
     shapes = [(1, 3, 3), (1, 3, 1), (1, 3, 1), (1, 3, 3), (batch, 3, 1, 2), (2, 3, 2, 1)]
-    assert torch.autograd.gradcheck(
-        run, [(0.5 * randn(*s)).requires_grad_() for s in shapes], fast_mode=True
-    )
+    assert torch.autograd.gradcheck(run, [(0.5 * randn(*s)).requires_grad_() for s in shapes], fast_mode=True)
 
 
 def test_partial_outputs_and_single_steps_agree_with_the_whole():
     root, h, information = randn(1, 4, 4), randn(2, 3, 2, 2), randn(2, 3, 2, 1)
     model = StateSpace(0.5 * randn(1, 2, 2), root @ root.mH, randn(1, 4, 1), root.mH @ root)
     whole = kalman_smoother(model, h.mH @ h, information)
-    part = kalman_smoother(
-        model, h.mH @ h, information, states=2, covariance=False, likelihood=False
-    )
+    part = kalman_smoother(model, h.mH @ h, information, states=2, covariance=False, likelihood=False)
     assert part.cov is None and part.log_likelihood is None
     assert torch.allclose(part.mean, whole.mean[:, :, :2])
 
@@ -94,9 +79,7 @@ def test_partial_outputs_and_single_steps_agree_with_the_whole():
     for t in range(3):
         step = update(belief, (h.mH @ h)[:, t], information[:, t])
         belief = predict(Gaussian(step.mean, step.cov), model.transition, model.process_cov)
-    assert torch.allclose(step.mean, whole.mean[:, -1]) and torch.allclose(
-        step.cov, whole.cov[:, -1]
-    )
+    assert torch.allclose(step.mean, whole.mean[:, -1]) and torch.allclose(step.cov, whole.cov[:, -1])
 
 
 def test_wrong_shapes_are_named():

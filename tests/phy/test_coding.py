@@ -39,15 +39,12 @@ def test_decoders_equal_brute_force(seed, length):
 
 
 @given(
-    rate=st.sampled_from(["1/2", "2/3", "3/4"]),
-    sizes=st.lists(st.integers(5, 12), min_size=1, max_size=3),
+    rate=st.sampled_from(["1/2", "2/3", "3/4"]), sizes=st.lists(st.integers(5, 12), min_size=1, max_size=3)
 )
 def test_each_users_codeword_fills_its_bits_and_decodes(rate, sizes):
     edges = np.cumsum([0, *sizes])
     users = [list(range(a, b)) for a, b in zip(edges, edges[1:])]
-    grid = Grid(
-        num_tones=int(edges[-1]), num_ofdm_symbols=5, modulation="bpsk", pilots=1, users=users
-    )
+    grid = Grid(num_tones=int(edges[-1]), num_ofdm_symbols=5, modulation="bpsk", pilots=1, users=users)
     codec = Codec(grid, Coding(rate=rate))
     message = torch.randint(2, (4, codec.num_message_bits), dtype=torch.uint8)
     llr = 20 * (2.0 * codec.encode(message) - 1)
@@ -57,13 +54,9 @@ def test_each_users_codeword_fills_its_bits_and_decodes(rate, sizes):
 
 
 def test_the_decoder_is_differentiable():
-    codec = Codec(
-        Grid(num_tones=6, num_ofdm_symbols=2, modulation="qpsk", pilots=0), Coding()
-    ).double()
+    codec = Codec(Grid(num_tones=6, num_ofdm_symbols=2, modulation="qpsk", pilots=0), Coding()).double()
     assert torch.autograd.gradcheck(
-        codec.extrinsic,
-        [torch.randn(1, 24, dtype=torch.float64, requires_grad=True)],
-        fast_mode=True,
+        codec.extrinsic, [torch.randn(1, 24, dtype=torch.float64, requires_grad=True)], fast_mode=True
     )
 
 
@@ -72,7 +65,5 @@ def test_awgn_ber_agrees_with_the_union_bound():
     weights, ebn0 = np.array([36, 211, 1404, 11633, 77433, 502690]), 10**0.35
     bound = float(weights @ (0.5 * erfc(np.sqrt(np.arange(10, 22, 2) * ebn0 / 2))))
     llr = 2 * ebn0 * (-1 + torch.randn(8000, 2012) / ebn0**0.5)
-    ber = np.mean(
-        [float(Trellis().viterbi(part)[:, :1000].float().mean()) for part in llr.split(1000)]
-    )
+    ber = np.mean([float(Trellis().viterbi(part)[:, :1000].float().mean()) for part in llr.split(1000)])
     assert 0.65 * bound < ber < 1.1 * bound

@@ -20,20 +20,14 @@ def test_any_mask_and_values_survive_storage():
 
 
 def test_a_code_given_as_matrices_equals_its_name():
-    matrices = {
-        "a": [[[1, 0], [0, 1]], [[0, 1], [-1, 0]]],
-        "b": [[[1, 0], [0, -1]], [[0, 1], [1, 0]]],
-    }
+    matrices = {"a": [[[1, 0], [0, 1]], [[0, 1], [-1, 0]]], "b": [[[1, 0], [0, -1]], [[0, 1], [1, 0]]]}
     assert Grid(space_time_code=matrices) == Grid(space_time_code="Alamouti")
 
 
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        (
-            {"grid.num_ofdm_symbols": 7, "grid.space_time_code": "alamouti"},
-            "do not fill space-time",
-        ),
+        ({"grid.num_ofdm_symbols": 7, "grid.space_time_code": "alamouti"}, "do not fill space-time"),
         ({"grid.users": [[0, 1, 2], [2, 3]], "grid.pilots": 1}, "overlap: tone 2"),
         ({"grid.pilots": 65}, "do not fit"),
         ({"grid.pilots": 64}, "no room for data"),
@@ -73,9 +67,7 @@ def test_a_tone_has_its_stated_frequency():
     grid = torch.zeros(1, 7, dtype=torch.complex128)
     grid[0, 5] = 1
     samples = ofdm_modulate(grid, 2)
-    assert_close(
-        samples, torch.exp(2j * torch.pi * 2 / 7 * torch.arange(-2, 7).double()) / 7**0.5, 1e-12
-    )
+    assert_close(samples, torch.exp(2j * torch.pi * 2 / 7 * torch.arange(-2, 7).double()) / 7**0.5, 1e-12)
     assert_close(ofdm_demodulate(samples, 7, 2), grid, 1e-12)
     with pytest.raises(kn.InputError, match="longer than the prefix"):
         through_taps(grid[None, None], torch.ones(1, 1, 1, 4, 1), 2)

@@ -10,13 +10,7 @@ import kalmannet_ofdm as kn
 from kalmannet_ofdm.channels import Random
 from kalmannet_ofdm.channels.recordings import Recording, as_series
 from kalmannet_ofdm.prediction import Fading, sample_channel
-from kalmannet_ofdm.priors import (
-    channel_power,
-    fit_poles,
-    frequency_covariance,
-    noise_power,
-    placed_poles,
-)
+from kalmannet_ofdm.priors import channel_power, fit_poles, frequency_covariance, noise_power, placed_poles
 
 
 @pytest.mark.parametrize("method", ["autocorrelation", "covariance", "modified"])
@@ -46,9 +40,7 @@ def test_too_short_a_series_is_refused():
 @pytest.fixture
 def log(tmp_path):
     """A packet log with its own gain, phase and slope in each packet, and two packets lost."""
-    series = sample_channel(fading("C2", 12, 25, 0.02, 0.3, spacing=1e6), 1, 500, Random(3))[
-        0, :, 0
-    ]
+    series = sample_channel(fading("C2", 12, 25, 0.02, 0.3, spacing=1e6), 1, 500, Random(3))[0, :, 0]
     turn = 6 * torch.rand(500, 1) + 0.1 * torch.rand(500, 1) * torch.arange(12)
     csi = (series + randn(500, 12)) * (1j * turn).exp() * (1 + torch.rand(500, 1))
     kept = np.delete(np.arange(500), [300, 301])
@@ -69,9 +61,7 @@ def test_predict_beats_holding_and_writes_its_files(log, cli, tmp_path):
         results = json.loads((tmp_path / "out/results.json").read_text())
         assert results["nmse_db"] < results["hold_nmse_db"] - 1 and results["num_lost"] == 2
     arrays = np.load(tmp_path / "out/forecast.npz")
-    ratio = np.nansum(abs(arrays["forecast"] - arrays["truth"]) ** 2) / np.nansum(
-        abs(arrays["truth"]) ** 2
-    )
+    ratio = np.nansum(abs(arrays["forecast"] - arrays["truth"]) ** 2) / np.nansum(abs(arrays["truth"]) ** 2)
     assert 10 * np.log10(ratio) == pytest.approx(results["nmse_db"])
     assert (tmp_path / "out/forecast.png").read_bytes().startswith(b"\x89PNG")
 
@@ -91,9 +81,7 @@ def test_a_fitted_prior_serves_a_receiver_and_the_predictor(log, cli, tmp_path, 
 def test_predict_names_its_mistakes(log, cli_error):
     assert "too short" in cli_error("predict", "log.npz", "--steps", 100)
     assert "unknown predictor" in cli_error("predict", "log.npz", "--predictor", "wiener")
-    assert "choose one of" in cli_error(
-        "predict", "log.npz", "--predictor", "learned", "--order", 3
-    )
+    assert "choose one of" in cli_error("predict", "log.npz", "--predictor", "learned", "--order", 3)
     assert "replace the input" in cli_error("fit", "log.npz", "--out", "log.npz")
 
 
@@ -101,9 +89,7 @@ def test_a_trained_predictor_loads_and_is_no_receiver(log, cli, cli_error):
     sizes = ["predictor.window=32", "predictor.order=2", "num_tones=2", "recordings.train=log.npz"]
     cli("train", "predictor", "steps=2", "batch_size=2", *sizes, "--out", "run")
     assert kn.load_predictor("run/best.ckpt").network.head.weight.any()
-    assert "not the checkpoint of a receiver" in cli_error(
-        "export", "run/best.ckpt", "--out", "x.pt"
-    )
+    assert "not the checkpoint of a receiver" in cli_error("export", "run/best.ckpt", "--out", "x.pt")
 
 
 @pytest.mark.parametrize(("name", "least"), [("los_a_L4_tx3", 0.5), ("nlos_b_L8_tx2", -0.3)])

@@ -56,8 +56,8 @@ def test_uncoded_adaptation_meets_its_target_where_trust_misses_it(link):
 
 
 def test_coded_adaptation_meets_its_target_where_trust_misses_it(link):
-    selector = RateSelector(kn.calibrate_code(4 * 24 * 6, frames=1000), target=0.03)
+    selector = RateSelector(kn.calibrate_code(4 * 24 * 6, frames=1400))
     link = link_adaptation.Link(*(x[:4000] for x in link[:3]), link.split)
     errors, rate = link_adaptation.coded(link, selector, 4, 24, draws=100)
-    assert errors <= 0.03 and rate > 1
-    assert link_adaptation.coded(link, selector, 4, 24, trusting=True)[0] > 0.045
+    assert errors <= 0.01 and rate > 1
+    assert link_adaptation.coded(link, selector, 4, 24, trusting=True)[0] > 0.015

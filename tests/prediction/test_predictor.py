@@ -43,37 +43,23 @@ def test_forecast_equals_the_dense_posterior_with_lost_packets(design):
     found = Predictor(model, 2, 0.7, design)(torch.where(observed[:, None], y, torch.nan), observed)
 
     n, output = len(model.state_cov), model.output.flatten(0, 1)
-    mean, cov = joint_prior(
-        model.advance(1), model.process_cov, 0 * randn(n, 1), model.state_cov, 8
-    )
-    rows = torch.block_diag(
-        *((design[t % len(design), ..., None] * model.output).sum(0) for t in range(8))
-    )
+    mean, cov = joint_prior(model.advance(1), model.process_cov, 0 * randn(n, 1), model.state_cov, 8)
+    rows = torch.block_diag(*((design[t % len(design), ..., None] * model.output).sum(0) for t in range(8)))
     rows = rows.unflatten(0, (8, 2))[:6][observed].flatten(0, 1)
-    mean, cov, _ = condition(
-        mean, cov, rows, y[0, observed].reshape(-1, 1), 0.7 * torch.eye(8).double()
-    )
+    mean, cov, _ = condition(mean, cov, rows, y[0, observed].reshape(-1, 1), 0.7 * torch.eye(8).double())
     assert_close(found.channel[0, -1].flatten(), (output @ mean[-n:])[:, 0], 1e-9)
-    assert_close(
-        found.variance[0, -1].flatten(), (output @ cov[-n:, -n:] @ output.mH).diagonal().real, 1e-9
-    )
+    assert_close(found.variance[0, -1].flatten(), (output @ cov[-n:, -n:] @ output.mH).diagonal().real, 1e-9)
 
 
 @given(st.floats(0.02, 0.3), st.sampled_from([2, 4]), st.floats(0.1, 1), st.floats(0, 25))
 def test_steady_state_agrees_with_scipy(doppler, order, flatness, snr_db):
     model = fading("C2", 2, snr_db, doppler, flatness, spacing=3e5, order=order)
     f, j, q = model.advance(1).numpy(), model.output[0].numpy(), model.process_cov.numpy()
-    wanted = scipy.linalg.solve_discrete_are(
-        f.conj().T, j.conj().T, (q + q.conj().T) / 2, np.eye(2)
-    )
-    assert_close(
-        Analysis(model, tolerance=1e-11).steady.predicted[0, 0], torch.tensor(wanted), 1e-6
-    )
+    wanted = scipy.linalg.solve_discrete_are(f.conj().T, j.conj().T, (q + q.conj().T) / 2, np.eye(2))
+    assert_close(Analysis(model, tolerance=1e-11).steady.predicted[0, 0], torch.tensor(wanted), 1e-6)
 
 
-@pytest.mark.parametrize(
-    "wrong", [{}, {"flatness": 0.1}, {"order": 2, "profile": "B1", "snr_db": 3}]
-)
+@pytest.mark.parametrize("wrong", [{}, {"flatness": 0.1}, {"order": 2, "profile": "B1", "snr_db": 3}])
 def test_analysis_agrees_with_monte_carlo(wrong):
     right = {"profile": "C2", "tones": 2, "flatness": 0.5, "inputs": 3, "spacing": 3e5}
     truth, design = fading(**right), pilots.superimposed(2, 3, cyclic=True)
@@ -192,18 +178,14 @@ def test_predictors_export_to_torchscript(build, tmp_path):
         (lambda: Fading.by_tone([0.9, 0.9], torch.eye(1)), "repeated poles"),
         (
             lambda: Fading.by_tone(
-                torch.stack([flat_poles(0.06), flat_poles(0.01)]),
-                torch.tensor([[1, 0.9], [0.9, 1]]),
+                torch.stack([flat_poles(0.06), flat_poles(0.01)]), torch.tensor([[1, 0.9], [0.9, 1]])
             ),
             "process noise is indefinite",
         ),
         (lambda: Predictor(fading(tones=2))(randn(1, 5, 3)), r"\[batch, time, 2\]"),
         (lambda: Predictor(fading())(randn(1, 5, 1) * torch.nan), "NaN"),
         (lambda: Predictor(fading(inputs=2)), "pilots must be"),
-        (
-            lambda: Predictor(fading(), frozen=True)(randn(1, 2, 1), torch.tensor([1, 0])),
-            "no packet is lost",
-        ),
+        (lambda: Predictor(fading(), frozen=True)(randn(1, 2, 1), torch.tensor([1, 0])), "no packet is lost"),
     ],
 )
 def test_bad_input_is_named(call, message):

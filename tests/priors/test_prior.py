@@ -19,21 +19,13 @@ def test_the_lattice_is_the_ar_process_of_its_reflection_coefficients(seed, orde
     assert_close(yule_walker(correlation, order + 2), torch.cat([reflection, torch.zeros(2)]), 1e-8)
     r = correlation.numpy()
     assert (
-        abs(
-            solve_toeplitz((r[:order], r[:order].conj()), r[1 : order + 1])[-1]
-            - complex(reflection[-1])
-        )
+        abs(solve_toeplitz((r[:order], r[:order].conj()), r[1 : order + 1])[-1] - complex(reflection[-1]))
         < 1e-8
     )
 
 
 def test_the_loaded_ar2_has_its_published_coefficients():
-    k1, k2 = (
-        kn.Scenario.load("ofdma-mimo")
-        .build_prior(torch.float64)
-        .parts()["reflection"][0]
-        .real.tolist()
-    )
+    k1, k2 = kn.Scenario.load("ofdma-mimo").build_prior(torch.float64).parts()["reflection"][0].real.tolist()
     assert (k1 * (1 - k2), k2) == pytest.approx((1.982496, -0.984474), abs=1e-6)
     assert (1 - k1**2) * (1 - k2**2) == pytest.approx(6.139e-5, rel=1e-3)
 
@@ -43,12 +35,8 @@ def test_a_users_eigenbasis_has_its_stated_powers():
     band = prior.on_tones(range(16, 32))
     powers = band.parts()["basis"].abs().square().mean(dim=0)
     assert band.rank == 7
-    assert powers[:6].tolist() == pytest.approx(
-        [0.4866, 0.2669, 0.1425, 0.0745, 0.0262, 0.0032], abs=1e-4
-    )
-    dropped = [
-        float(10 * prior.on_tones(range(16), r).residual.mean().log10()) for r in (4, 5, 6, 7)
-    ]
+    assert powers[:6].tolist() == pytest.approx([0.4866, 0.2669, 0.1425, 0.0745, 0.0262, 0.0032], abs=1e-4)
+    dropped = [float(10 * prior.on_tones(range(16), r).residual.mean().log10()) for r in (4, 5, 6, 7)]
     assert dropped == pytest.approx([-15.3, -24.8, -37.6, -52.7], abs=0.1)
 
 

@@ -33,15 +33,9 @@ def winner():
 def test_single_precision_stays_finite(name, winner):
     static = kn.Scenario.load("siso" if name == "imm" else "alamouti-fast", {"channel.alpha": 1})
     for scenario in (winner, static):
-        receiver = (
-            kn.load_receiver(name, scenario) if scenario is winner else stirred(name, scenario)
-        )
+        receiver = kn.load_receiver(name, scenario) if scenario is winner else stirred(name, scenario)
         frames = scenario.simulate(16, torch.linspace(-10, 60, 16))
-        for y, noise_var in (
-            (frames.y, frames.noise_var),
-            (0 * frames.y[:2], 0.01),
-            (0 * frames.y[:2], 0.0),
-        ):
+        for y, noise_var in ((frames.y, frames.noise_var), (0 * frames.y[:2], 0.01), (0 * frames.y[:2], 0.0)):
             llr, channel, variance = receiver(y, noise_var)
             assert llr.shape == (len(y), scenario.grid.num_bits)
             assert channel.shape == variance.shape == frames.channel[: len(y)].shape
@@ -80,10 +74,7 @@ def test_no_tensor_is_pinned_to_the_cpu(name):
 def test_gradients_in_the_samples_and_the_noise(name):
     scenario = kn.Scenario.load("siso", TINY)
     receiver, frames = stirred(name, scenario, torch.float64), scenario.simulate(2, 5)
-    inputs = (
-        frames.y.to(torch.complex128).requires_grad_(),
-        frames.noise_var.double().requires_grad_(),
-    )
+    inputs = (frames.y.to(torch.complex128).requires_grad_(), frames.noise_var.double().requires_grad_())
     assert torch.autograd.gradcheck(receiver, inputs, fast_mode=True, rtol=1e-2, atol=1e-4)
 
 
@@ -116,9 +107,7 @@ def test_gradients_in_the_prior(changes):
 def test_untrained_unrolled_equals_ep(name):
     scenario = kn.Scenario.load(name)
     frames = scenario.simulate(4, 15)
-    untrained, ep = (
-        build_receiver(kind, scenario, torch.float64, {})[0] for kind in ("unrolled", "ep")
-    )
+    untrained, ep = (build_receiver(kind, scenario, torch.float64, {})[0] for kind in ("unrolled", "ep"))
     for found, wanted in zip(untrained(frames.y, frames.noise_var), ep(frames.y, frames.noise_var)):
         assert_close(found, wanted, 1e-7)
 
@@ -148,15 +137,11 @@ def test_a_settled_frame_stops_whatever_its_batch(schedule):
     frames = scenario.simulate(2, torch.tensor([10.0, 25.0]))
 
     def run(index, **options):
-        receiver = kn.load_receiver(
-            "em", scenario, dtype=torch.float64, schedule=schedule, **options
-        )
+        receiver = kn.load_receiver("em", scenario, dtype=torch.float64, schedule=schedule, **options)
         return receiver(frames.y[index], frames.noise_var[index]).channel
 
     assert_close(
-        run([0, 1], iterations=30, tolerance=1e-4)[1:],
-        run([1], iterations=30, tolerance=1e-4),
-        1e-9,
+        run([0, 1], iterations=30, tolerance=1e-4)[1:], run([1], iterations=30, tolerance=1e-4), 1e-9
     )
     assert_close(run([0, 1], iterations=30, tolerance=10), run([0, 1], iterations=1), 1e-9)
 

@@ -78,9 +78,7 @@ def test_em_equals_the_stacked_observation_filter():
 
     found = kn.load_receiver("em", scenario, dtype=torch.float64)(y, noise)
     assert_close(found.channel[0, :, :, ::2], h.transpose(1, 2), 1e-9)
-    assert_close(
-        found.llr[0], llr_by_enumeration(log_weight, labels)[grid.data_mask()].flatten(), 1e-9
-    )
+    assert_close(found.llr[0], llr_by_enumeration(log_weight, labels)[grid.data_mask()].flatten(), 1e-9)
 
 
 def dense_posterior(scenario, frames, sent, time_correlation):
@@ -109,15 +107,8 @@ def dense_posterior(scenario, frames, sent, time_correlation):
         {},
         {"alpha": [1.0, 0.9, 0.3]},
         {"tx_correlation": 0.8},
-        {
-            "tx_correlation": [[1, 0.6j], [-0.6j, 1]],
-            "rx_correlation": [[1, 0.3 + 0.4j], [0.3 - 0.4j, 1]],
-        },
-        {
-            "tx_correlation": [0.9, 0.1, 1.0],
-            "rx_correlation": [0.2, 0.7, 0.5],
-            "alpha": [0.99, 0.9, 0.3],
-        },
+        {"tx_correlation": [[1, 0.6j], [-0.6j, 1]], "rx_correlation": [[1, 0.3 + 0.4j], [0.3 - 0.4j, 1]]},
+        {"tx_correlation": [0.9, 0.1, 1.0], "rx_correlation": [0.2, 0.7, 0.5], "alpha": [0.99, 0.9, 0.3]},
         {"rician_k_db": 5, "rx_correlation": 0.5},
     ],
 )
@@ -156,19 +147,14 @@ def test_lmmse_is_the_wiener_filter_of_jakes_fading(code):
 @pytest.mark.parametrize("channel", [{}, {"tx_correlation": 0.7, "rx_correlation": 0.4}])
 def test_leaving_a_tone_out_equals_smoothing_without_it(channel):
     scenario = small(**channel)
-    receiver, frames = (
-        kn.load_receiver("ep", scenario, dtype=torch.float64),
-        scenario.simulate(1, 10),
-    )
+    receiver, frames = (kn.load_receiver("ep", scenario, dtype=torch.float64), scenario.simulate(1, 10))
     seen = receiver.detector.observe(frames.y, 0.1, None)
     evidence, model = receiver.pilot_evidence(seen), receiver.estimator.model()
     view = receiver.view(seen.noise, evidence, receiver.estimator(model, evidence))
     for part in evidence:
         part[:, 0, :, :, 3] = 0
     assert_close(
-        view.channel[:, 0, :, :, 3],
-        receiver.estimator(model, evidence).channel[:, 0, :, :, 3],
-        2e-3,
+        view.channel[:, 0, :, :, 3], receiver.estimator(model, evidence).channel[:, 0, :, :, 3], 2e-3
     )
 
 
@@ -176,9 +162,9 @@ def test_ls_is_exact_on_a_plane():
     grid = kn.Grid(num_tones=9, num_ofdm_symbols=5, pilots={0: [0, 3, 8], 4: [0, 8]})
     channel = (1 + 0.1j * torch.arange(9) - 0.05 * torch.arange(5)[:, None])[None, None]
     bits = torch.randint(2, (1, grid.num_bits))
-    found = kn.load_receiver(
-        "ls", kn.Scenario(grid=grid, channel={"model": "jakes", "num_taps": 1})
-    )(channel * kn.phy.Transmitter(grid)(bits), 1e-3)
+    found = kn.load_receiver("ls", kn.Scenario(grid=grid, channel={"model": "jakes", "num_taps": 1}))(
+        channel * kn.phy.Transmitter(grid)(bits), 1e-3
+    )
     assert_close(found.channel[:, 0], channel, 1e-6)
     assert torch.equal(found.llr > 0, bits > 0)
 
@@ -209,8 +195,6 @@ def test_users_of_unequal_bands_equal_their_own_receivers():
     for tones, bits in zip(users, scenario.grid.user_bits()):
         grid = kn.Grid(**{**SMALL, "num_tones": len(tones), "pilots": 2})
         alone = kn.KalmanReceiver(grid, scenario.build_prior(torch.float64).on_tones(tones))
-        found = alone(
-            frames.y[..., tones], frames.noise_var, scenario.grid.pilot_grid()[..., tones]
-        )
+        found = alone(frames.y[..., tones], frames.noise_var, scenario.grid.pilot_grid()[..., tones])
         assert_close(whole.llr[:, bits], found.llr, 1e-8)
         assert_close(whole.channel[..., tones], found.channel, 1e-8)

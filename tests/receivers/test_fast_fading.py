@@ -48,9 +48,7 @@ def test_the_power_that_each_basis_misses(mode, missed_db):
 def test_yule_walker_dynamics(mode, trace, radius):
     fit = Mode(**mode).expand(GRID)
     assert float(fit.process_cov.trace().real) == pytest.approx(trace, rel=1e-3)
-    assert float(torch.linalg.eigvals(fit.transition).abs().max()) == pytest.approx(
-        radius, rel=1e-3
-    )
+    assert float(torch.linalg.eigvals(fit.transition).abs().max()) == pytest.approx(radius, rel=1e-3)
 
 
 def test_taps_have_jakes_correlation_and_stay_continuous_when_the_speed_changes():
@@ -59,8 +57,7 @@ def test_taps_have_jakes_correlation_and_stay_continuous_when_the_speed_changes(
     taps = model.varying(grid, 20_000, Random(0)).gains[:, 0, 0, 0].flatten(1)
     elapsed = torch.tensor([0.0] + [0.1] * 32 + [0.4] * 31).cumsum(0) / 16
     assert (
-        (taps * taps[:, :1].conj()).mean(dim=0)
-        - torch.from_numpy(j0(2 * math.pi * elapsed.numpy()))
+        (taps * taps[:, :1].conj()).mean(dim=0) - torch.from_numpy(j0(2 * math.pi * elapsed.numpy()))
     ).abs().max() < 0.025
 
 
@@ -79,9 +76,7 @@ def test_winner_rays_leak_as_their_speed_implies_and_imm_follows_them():
     scenario = kn.Scenario.load("winner", changes)
     frames, doppler = scenario.simulate(150, 30), 1500 / 3.6 * 3.7e9 / 299_792_458 / 39062.5
     leak = frames.y - frames.channel[:, :, 0] * Transmitter(scenario.grid)(frames.bits)
-    assert float(leak.abs().square().mean()) == pytest.approx(
-        1e-3 + (math.pi * doppler) ** 2 / 6, rel=0.2
-    )
+    assert float(leak.abs().square().mean()) == pytest.approx(1e-3 + (math.pi * doppler) ** 2 / 6, rel=0.2)
     rates = [
         bit_error_rate(
             kn.load_receiver("imm", scenario, modes=[{"size": size, "doppler": doppler}])(
@@ -99,11 +94,7 @@ def test_the_equaliser_equals_the_dense_mmse_solution(tones, tolerance):
     grid = kn.Grid(num_tones=tones, num_ofdm_symbols=1, num_rx=2 if tones == 17 else 1, pilots=0)
     taps = DoublySelective(num_taps=4, doppler=0.2).varying(grid, 1, Random(1))
     gains, response = taps.gains[:, :, 0, :, 0].to(CDOUBLE), taps.response.to(CDOUBLE)
-    matrix = (
-        through(gains.expand(tones, -1, -1, -1), response, torch.eye(tones, dtype=CDOUBLE))
-        .flatten(1)
-        .T
-    )
+    matrix = through(gains.expand(tones, -1, -1, -1), response, torch.eye(tones, dtype=CDOUBLE)).flatten(1).T
     y = matrix @ randn(tones) + 0.03 * randn(len(matrix))
     inverse = torch.linalg.inv(matrix.mH @ matrix + 1e-3 * torch.eye(tones).double())
     estimate, error = mmse_equalise(
@@ -117,17 +108,12 @@ def test_llrs_of_qam_are_unbiased():
     scenario = short(4, **{"grid.modulation": "64qam"})
     frames = scenario.simulate(150, 18)
     llr = kn.load_receiver("perfect", scenario)(frames.y, frames.noise_var, truth=frames.truth).llr
-    assert float((-llr.abs()).sigmoid().mean()) == pytest.approx(
-        bit_error_rate(llr, frames.bits), rel=0.04
-    )
+    assert float((-llr.abs()).sigmoid().mean()) == pytest.approx(bit_error_rate(llr, frames.bits), rel=0.04)
 
 
 def test_mode_probabilities_follow_the_gaussian_density():
     scenario = short()
-    receiver, frames = (
-        kn.load_receiver("imm", scenario, dtype=torch.float64),
-        scenario.simulate(1, 5),
-    )
+    receiver, frames = (kn.load_receiver("imm", scenario, dtype=torch.float64), scenario.simulate(1, 5))
     samples = torch.fft.ifft(torch.fft.ifftshift(frames.y[0, 0, 0].to(CDOUBLE)), norm="ortho")
     sent, densities = (
         torch.fft.ifft(torch.fft.ifftshift(scenario.grid.pilot_grid()[0, 0]), norm="ortho"),
@@ -139,11 +125,7 @@ def test_mode_probabilities_follow_the_gaussian_density():
         cov = torch.kron(torch.diag(scenario.channel.powers()), fit.cov.contiguous())
         densities.append(
             condition(
-                0 * cov[:, :1],
-                cov,
-                matrix,
-                samples[:, None],
-                (0.3 + fit.missed) * torch.eye(64).double(),
+                0 * cov[:, :1], cov, matrix, samples[:, None], (0.3 + fit.missed) * torch.eye(64).double()
             )[2]
         )
     assert_close(
@@ -175,9 +157,7 @@ def test_least_squares_acquisition_agrees_with_the_prior_start():
     frames, errors = scenario.simulate(12, 23), []
     for acquisition in ("prior", "ls"):
         taps = (
-            kn.load_receiver("imm", scenario, acquisition=acquisition)
-            .track(frames.y, frames.noise_var)
-            .taps
+            kn.load_receiver("imm", scenario, acquisition=acquisition).track(frames.y, frames.noise_var).taps
         )
         errors.append(
             float(
@@ -208,9 +188,7 @@ def test_imm_scripts_stays_finite_and_runs_on_meta(tmp_path, tones):
     )
     frames.y[3] = 0
     module = torch.jit.load(kn.export_receiver(receiver, tmp_path / "imm.pt"))
-    for found, wanted in zip(
-        module(frames.y, frames.noise_var), receiver(frames.y, frames.noise_var)
-    ):
+    for found, wanted in zip(module(frames.y, frames.noise_var), receiver(frames.y, frames.noise_var)):
         assert wanted.isfinite().all()
         assert_close(found, wanted, 1e-4)
     assert receiver.to("meta")(frames.y.to("meta"), 0.1).llr.is_meta
@@ -224,9 +202,7 @@ def test_transitions_and_process_noise_train(tmp_path):
         "scenario.grid.num_ofdm_symbols": 6,
         "scenario.channel.changes_at": 3,
     }
-    bank = kn.load_receiver(
-        kn.train("imm", tmp_path, changes), kn.Scenario.load("doubly-selective")
-    ).bank
+    bank = kn.load_receiver(kn.train("imm", tmp_path, changes), kn.Scenario.load("doubly-selective")).bank
     assert bank.process_gain.abs().min() > 0 and bank.switch_offset.abs().max() > 0
 
 

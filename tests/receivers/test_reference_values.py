@@ -39,11 +39,7 @@ def test_decoding_in_the_loop_beats_decoding_once():
     [
         {"grid.space_time_code": "ostbc3", "grid.num_ofdm_symbols": 24},
         {"grid.space_time_code": "ostbc4", "grid.num_ofdm_symbols": 24},
-        {
-            "grid.space_time_code": "multiplex2",
-            "grid.num_ofdm_symbols": 6,
-            "grid.modulation": "qpsk",
-        },
+        {"grid.space_time_code": "multiplex2", "grid.num_ofdm_symbols": 6, "grid.modulation": "qpsk"},
         {
             "grid.space_time_code": "multiplex2",
             "grid.num_ofdm_symbols": 6,

@@ -37,9 +37,7 @@ def test_unrolled_closes_most_of_the_gap_and_knows_its_error(scenario, share):
     ],
 )
 def test_the_winner_weights_serve_other_grids_and_channels(changes):
-    unrolled, ep = kn.benchmark(kn.Scenario.load("winner", changes), ["unrolled", "ep"], 18, 150)[
-        "rows"
-    ]
+    unrolled, ep = kn.benchmark(kn.Scenario.load("winner", changes), ["unrolled", "ep"], 18, 150)["rows"]
     assert unrolled["ber"] < 1.01 * ep["ber"]
 
 

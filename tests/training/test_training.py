@@ -48,9 +48,7 @@ def break_at(monkeypatch, step, sabotage):
     monkeypatch.setattr(
         ReceiverModule,
         "loss",
-        lambda self, random: (sabotage if self.global_step == step else lambda x: x)(
-            original(self, random)
-        ),
+        lambda self, random: (sabotage if self.global_step == step else lambda x: x)(original(self, random)),
     )
 
 
@@ -61,13 +59,9 @@ def test_a_killed_run_resumes_to_the_same_weights(config, tmp_path, monkeypatch)
         kn.train(config, tmp_path / "broken")
     assert Checkpoint.load(tmp_path / "broken/last.ckpt").training["steps"] == 2
     best = kn.train(config, tmp_path / "broken")
-    torch.testing.assert_close(
-        weights(tmp_path / "broken"), weights(tmp_path / "whole"), rtol=0, atol=0
-    )
+    torch.testing.assert_close(weights(tmp_path / "broken"), weights(tmp_path / "whole"), rtol=0, atol=0)
     assert weights(tmp_path / "whole")["networks.tone.head.weight"].abs().sum() > 0
-    assert kn.load_receiver(best).grid.num_tones == 16 and list(
-        best.parent.glob("tensorboard/events*")
-    )
+    assert kn.load_receiver(best).grid.num_tones == 16 and list(best.parent.glob("tensorboard/events*"))
     with pytest.raises(kn.InputError, match="another `seed`"):
         kn.train(config, tmp_path / "whole", {"seed": 1})
 
@@ -77,9 +71,7 @@ def test_a_non_finite_step_is_skipped_and_reported(config, tmp_path, monkeypatch
     with pytest.warns(match="step 1 was skipped"):
         kn.train(config, tmp_path, {"steps": 3})
     stored = torch.load(tmp_path / "last.ckpt", weights_only=True)
-    moments = [
-        x for state in stored["optimizer_states"][0]["state"].values() for x in state.values()
-    ]
+    moments = [x for state in stored["optimizer_states"][0]["state"].values() for x in state.values()]
     assert (stored["skipped_steps"], stored["global_step"]) == (1, 3)
     assert all(x.isfinite().all() for x in [*stored["state_dict"].values(), *moments])
 
@@ -116,34 +108,19 @@ def test_training_learns_a_wrong_noise_level(config, tmp_path):
     ],
 )
 def test_every_receiver_and_link_trains(tmp_path, changes):
-    (tmp_path / "c.yaml").write_text(
-        yaml.safe_dump({k: v for k, v in CONFIG.items() if k not in changes})
-    )
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump({k: v for k, v in CONFIG.items() if k not in changes}))
     changes = {"steps": 2, **{key: value for key, value in changes.items() if value is not None}}
-    start = kn.checkpoint.weights_of(
-        ReceiverModule(load_config(tmp_path / "c.yaml", changes)).receivers[0]
-    )
+    start = kn.checkpoint.weights_of(ReceiverModule(load_config(tmp_path / "c.yaml", changes)).receivers[0])
     kn.train(tmp_path / "c.yaml", tmp_path, changes)
     assert torch.load(tmp_path / "last.ckpt")["skipped_steps"] == 0
     assert any(not torch.equal(start[name], weight) for name, weight in weights(tmp_path).items())
 
 
-@pytest.mark.parametrize(
-    ("labels", "kept"), [("bits", ["y", "noise_var", "bits"]), ("decisions", ["y"])]
-)
+@pytest.mark.parametrize(("labels", "kept"), [("bits", ["y", "noise_var", "bits"]), ("decisions", ["y"])])
 def test_fine_tuning_on_recorded_frames(cli, cli_error, config, tmp_path, labels, kept):
     frames = kn.Scenario.load(tmp_path / "scenario.yaml").simulate(30, 15)
     np.savez(tmp_path / "air.npz", **{name: getattr(frames, name) for name in kept})
-    cli(
-        "train",
-        config,
-        "--out",
-        "run",
-        "frames=air.npz",
-        f"labels={labels}",
-        "init=unrolled",
-        "steps=2",
-    )
+    cli("train", config, "--out", "run", "frames=air.npz", f"labels={labels}", "init=unrolled", "steps=2")
     before, after = (
         Checkpoint.load(_resources.CHECKPOINTS / "unrolled-winner.pt").weights,
         weights(tmp_path / "run"),
@@ -157,20 +134,13 @@ def test_training_on_channel_files_keeps_the_splits_apart(config, tmp_path):
     scenario = kn.Scenario.load(tmp_path / "scenario.yaml")
     for seed, name in enumerate("ab"):
         np.savez(tmp_path / f"{name}.npz", channel=1e-5 * scenario.simulate(40, 0, seed).channel)
-    files = {
-        "scenario.recordings": {
-            "train": str(tmp_path / "a.npz"),
-            "validation": str(tmp_path / "b.npz"),
-        }
-    }
+    files = {"scenario.recordings": {"train": str(tmp_path / "a.npz"), "validation": str(tmp_path / "b.npz")}}
     saved = Checkpoint.load(kn.train(config, tmp_path / "run", {**files, "steps": 2}))
     assert len(saved.training["recordings"]) == 2
     assert_close(saved.prior.covariance(), scenario.build_prior().covariance(), 0.3)
     with pytest.raises(kn.InputError, match="two of train, validation and test"):
         kn.train(
-            config,
-            tmp_path / "other",
-            {**files, "scenario.recordings.validation": str(tmp_path / "a.npz")},
+            config, tmp_path / "other", {**files, "scenario.recordings.validation": str(tmp_path / "a.npz")}
         )
 
 
@@ -196,11 +166,7 @@ def two_ranks(folder, *arguments):
     ]
     loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
     subprocess.run(
-        [*command, *map(str, arguments)],
-        check=True,
-        cwd=folder,
-        env={**os.environ, **loopback},
-        timeout=240,
+        [*command, *map(str, arguments)], check=True, cwd=folder, env={**os.environ, **loopback}, timeout=240
     )
 
 
@@ -223,9 +189,7 @@ def test_two_ranks_draw_different_frames_and_average_their_gradients(config, tmp
     state = torch.load(tmp_path / "run/last.ckpt")["optimizer_states"][0]["state"]
     found = torch.cat([10 * state[index]["exp_avg"].flatten() for index in sorted(state)])
     assert_close(
-        found,
-        torch.cat([p.grad.flatten() for p in module.parameters() if p.grad is not None]),
-        1e-4,
+        found, torch.cat([p.grad.flatten() for p in module.parameters() if p.grad is not None]), 1e-4
     )
 
 

@@ -2,8 +2,9 @@
 
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm.channels.impairments import Impairments
+from kalmannet_ofdm.channels.sionna_models import SionnaChannel
 from kalmannet_ofdm.channels.tapped import GaussMarkov, Jakes
 from kalmannet_ofdm.channels.varying import DoublySelective
 from kalmannet_ofdm.channels.winner import Winner
 
-__all__ = ["DoublySelective", "GaussMarkov", "Impairments", "Jakes", "Random", "Winner"]
+__all__ = ["DoublySelective", "GaussMarkov", "Impairments", "Jakes", "Random", "SionnaChannel", "Winner"]

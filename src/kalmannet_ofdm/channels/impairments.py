@@ -32,28 +32,15 @@ class Impairments(Settings):
     def offsets(self, grid: Grid, num_frames: int, random: Random) -> Tensor:
         """The factor on the channel, complex64 [frame, 1, 1, symbol, tone]."""
         delay = self.timing_offset_s * random.uniform(num_frames, 1, low=-1)
-        shift_hz = (
-            self.carrier_offset
-            * grid.subcarrier_spacing_hz
-            * random.uniform(num_frames, 1, 1, low=-1)
-        )
-        times = (
-            torch.arange(grid.num_ofdm_symbols, device=random.device)[:, None]
-            * grid.symbol_duration
-        )
-        return (phasor(2 * torch.pi * shift_hz * times) * grid.delay_response(delay).mT)[
-            :, None, None
-        ]
+        shift_hz = self.carrier_offset * grid.subcarrier_spacing_hz * random.uniform(num_frames, 1, 1, low=-1)
+        times = torch.arange(grid.num_ofdm_symbols, device=random.device)[:, None] * grid.symbol_duration
+        return (phasor(2 * torch.pi * shift_hz * times) * grid.delay_response(delay).mT)[:, None, None]
 
     def noise_factors(self, grid: Grid, num_frames: int, random: Random) -> tuple[Tensor, Tensor]:
         """Factors on the thermal noise: the true one [frame, tone] and the reported one [frame]."""
         tones = torch.arange(grid.num_tones, device=random.device)
-        near = (
-            tones - random.integers(grid.num_tones, num_frames, 1)
-        ).abs() <= self.interference_reach
+        near = (tones - random.integers(grid.num_tones, num_frames, 1)).abs() <= self.interference_reach
         present = random.uniform(num_frames, 1) < self.interference_probability
-        level_db = random.uniform(
-            num_frames, 1, low=self.interference_db[0], high=self.interference_db[1]
-        )
+        level_db = random.uniform(num_frames, 1, low=self.interference_db[0], high=self.interference_db[1])
         error_db = self.noise_error_db * random.uniform(num_frames, low=-1)
         return 1 + (near & present) * 10 ** (level_db / 10), 10 ** (error_db / 10)

@@ -24,9 +24,7 @@ class Recording(NamedTuple):
     def positions(self) -> Tensor:
         """Each tone's frequency in spacings, float32 [tone]."""
         tones = self.channel.shape[-1]
-        return (
-            torch.arange(tones) - tones // 2 if self.subcarriers is None else self.subcarriers
-        ).float()
+        return (torch.arange(tones) - tones // 2 if self.subcarriers is None else self.subcarriers).float()
 
 
 def unit_power(packets: Tensor) -> Tensor:
@@ -48,9 +46,7 @@ def fit_phase_ramp(product: Tensor, positions: Tensor) -> Tensor:
         ramp = ramp + (product * phasor(-ramp)).sum(dim=-1, keepdim=True).angle()
         left = product * phasor(-ramp)
         weight = left.real.clamp(min=1e-20)
-        centred = positions - (weight * positions).sum(-1, keepdim=True) / weight.sum(
-            -1, keepdim=True
-        )
+        centred = positions - (weight * positions).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True)
         curvature = (weight * centred**2).sum(dim=-1, keepdim=True).clamp(min=1e-20)
         ramp = ramp + centred * (left.imag * centred).sum(dim=-1, keepdim=True) / curvature
     return ramp
@@ -61,9 +57,7 @@ def packet_drift(packets: Tensor, positions: Tensor) -> Tensor:
 
     Each step is fitted against the packet before, so no later packet is used.
     """
-    steps = fit_phase_ramp(
-        (packets[..., 1:, :] * packets[..., :-1, :].conj()).sum(dim=(-4, -3)), positions
-    )
+    steps = fit_phase_ramp((packets[..., 1:, :] * packets[..., :-1, :].conj()).sum(dim=(-4, -3)), positions)
     total = torch.nn.functional.pad(steps.double().cumsum(dim=-2), [0, 0, 1, 0])
     return total.remainder(2 * torch.pi).to(steps.dtype)
 
@@ -123,9 +117,7 @@ class Replay:
             first = torch.arange(segments)[:, None] * count + torch.arange(count - self.length + 1)
             starts.append(offset + first.flatten())
             offset += segments * count
-        self._stored = {
-            torch.device("cpu"): (torch.cat(packets), torch.cat(drifts), torch.cat(starts))
-        }
+        self._stored = {torch.device("cpu"): (torch.cat(packets), torch.cat(drifts), torch.cat(starts))}
 
     def sample(self, grid: Grid, num_frames: int, random: Random) -> Tensor:
         """complex64 [frame, rx, tx, symbol, tone]."""
@@ -145,9 +137,7 @@ def _check_fit(recording: Recording, grid: Grid) -> None:
         raise InputError(f"{recording.name} has {tones} tones, and the grid has {grid.num_tones}")
     wanted = (grid.frequencies() / grid.subcarrier_spacing_hz).float()
     if recording.subcarriers is not None and not torch.allclose(recording.positions(), wanted):
-        raise InputError(
-            f"{recording.name} has other subcarriers than the grid; set grid.subcarriers"
-        )
+        raise InputError(f"{recording.name} has other subcarriers than the grid; set grid.subcarriers")
     if rx < grid.num_rx or tx < grid.num_tx:
         raise InputError(
             f"{recording.name} has {rx} rx × {tx} tx antennas, and the grid needs {grid.num_rx} × {grid.num_tx}"

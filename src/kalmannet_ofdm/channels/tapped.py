@@ -41,9 +41,7 @@ class TappedChannel(Settings):
     @model_validator(mode="after")
     def _check_delays(self) -> Self:
         if self.delays_s is not None and len(self.delays_s) != len(self.powers()):
-            raise ValueError(
-                f"delays_s has {len(self.delays_s)} entries for {len(self.powers())} taps"
-            )
+            raise ValueError(f"delays_s has {len(self.delays_s)} entries for {len(self.powers())} taps")
         return self
 
     def line_of_sight(self) -> float:
@@ -123,9 +121,7 @@ class GaussMarkov(TappedChannel):
         alpha = torch.tensor(self.alpha, device=random.device)
         blocks = [random.complex_normal(*shape)]
         for _ in range(1, grid.num_blocks):
-            blocks.append(
-                alpha * blocks[-1] + (1 - alpha**2).sqrt() * random.complex_normal(*shape)
-            )
+            blocks.append(alpha * blocks[-1] + (1 - alpha**2).sqrt() * random.complex_normal(*shape))
         return torch.stack(blocks, dim=-1).repeat_interleave(grid.num_slots, dim=-1)
 
 
@@ -149,9 +145,7 @@ class Jakes(TappedChannel):
 
     def time_correlation(self, grid: Grid) -> Tensor:
         """E[h(t + lag)·h(t)*] at lags of whole blocks, over a frame and at least 16 lags."""
-        return jakes_correlation(
-            self.doppler * grid.num_slots, torch.arange(max(grid.num_blocks, 17))
-        )
+        return jakes_correlation(self.doppler * grid.num_slots, torch.arange(max(grid.num_blocks, 17)))
 
 
 def jakes_correlation(doppler: float, lags: Tensor) -> Tensor:
@@ -180,15 +174,11 @@ def _correlation(name: str, value: Any, size: int, taps: int) -> Tensor | None:
         given = (given.real.reshape(-1, 1, 1) ** distance).to(given.dtype)
     matrix = given if given.dim() == 3 else given[None]
     if matrix.shape[1:] != (size, size) or len(matrix) not in (1, taps):
-        raise InputError(
-            f"{name} must be a number or a {size}×{size} matrix, or {taps} of them, one a tap"
-        )
+        raise InputError(f"{name} must be a number or a {size}×{size} matrix, or {taps} of them, one a tap")
     unit_diagonal = ((matrix.diagonal(dim1=1, dim2=2) - 1).abs() < 1e-6).all()
     if not (unit_diagonal and torch.allclose(matrix, matrix.mH, atol=1e-6)):
         raise InputError(f"{name} must be Hermitian with ones on its diagonal")
     smallest = float(torch.linalg.eigvalsh(matrix).min())
     if smallest < -1e-6:
-        raise InputError(
-            f"{name} is not positive semidefinite: it has the eigenvalue {smallest:.3g}"
-        )
+        raise InputError(f"{name} is not positive semidefinite: it has the eigenvalue {smallest:.3g}")
     return matrix

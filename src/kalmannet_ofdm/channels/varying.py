@@ -26,20 +26,12 @@ def check_schedule(name: str, values: Sequence[object], changes_at: Sequence[int
 
 def _stretches(grid: Grid, changes_at: Sequence[int]) -> list[int]:
     """The number of symbols from each change to the next."""
-    edges = [
-        0,
-        *(min(symbol, grid.num_ofdm_symbols) for symbol in changes_at),
-        grid.num_ofdm_symbols,
-    ]
+    edges = [0, *(min(symbol, grid.num_ofdm_symbols) for symbol in changes_at), grid.num_ofdm_symbols]
     return [stop - start for start, stop in itertools.pairwise(edges)]
 
 
 def sum_of_rays(
-    amplitude: Tensor,
-    doppler: Tensor,
-    grid: Grid,
-    factors: Sequence[float],
-    changes_at: Sequence[int],
+    amplitude: Tensor, doppler: Tensor, grid: Grid, factors: Sequence[float], changes_at: Sequence[int]
 ) -> Tensor:
     """Σ amplitude·exp(j2π·doppler·φ) over rays [..., ray] → [..., symbol, sample].
 
@@ -81,25 +73,18 @@ class DoublySelective(TappedChannel):
     def fading(self, grid: Grid, shape: tuple[int, ...], random: Random) -> Tensor:
         """[*shape, symbol·sample]."""
         amplitude = phasor(random.angle(*shape, _RAYS)) / _RAYS**0.5
-        taps = sum_of_rays(
-            amplitude, random.angle(*shape, _RAYS).cos(), grid, self.doppler, self.changes_at
-        )
+        taps = sum_of_rays(amplitude, random.angle(*shape, _RAYS).cos(), grid, self.doppler, self.changes_at)
         if self.project_onto is not None:
             bases = [exponential_basis(grid.num_tones, f).to(taps) for f in self.project_onto]
             parts = taps.split(_stretches(grid, self.changes_at), dim=-2)
-            taps = (
-                torch.cat([part @ b.conj() @ b.T for part, b in zip(parts, bases)], -2)
-                / grid.num_tones
-            )
+            taps = torch.cat([part @ b.conj() @ b.T for part, b in zip(parts, bases)], -2) / grid.num_tones
         return taps.flatten(-2)
 
     def varying(self, grid: Grid, num_frames: int, random: Random) -> Varying:
         gains = self.taps(grid, num_frames, random).unflatten(-1, (-1, grid.num_tones))
         response = grid.delay_response(self.delays(grid)).to(gains).T
         if self.rician_k_db is not None:
-            gains = torch.cat(
-                [gains, torch.full_like(gains[:, :, :, :1], self.line_of_sight())], dim=3
-            )
+            gains = torch.cat([gains, torch.full_like(gains[:, :, :, :1], self.line_of_sight())], dim=3)
             response = torch.cat([response, torch.ones_like(response[:1])])
         return Varying(gains, response[None])
 
@@ -108,7 +93,5 @@ class DoublySelective(TappedChannel):
 
     def time_correlation(self, grid: Grid) -> Tensor:
         """From block to block at the highest Doppler, for receivers that ignore the interference."""
-        per_block = (
-            max(self.doppler) * grid.num_slots * grid.symbol_duration * grid.subcarrier_spacing_hz
-        )
+        per_block = max(self.doppler) * grid.num_slots * grid.symbol_duration * grid.subcarrier_spacing_hz
         return jakes_correlation(per_block, torch.arange(max(grid.num_blocks, 17)))

@@ -3,26 +3,14 @@
 from typing import Annotated, Literal, NamedTuple, Self
 
 import torch
-from pydantic import (
-    Field,
-    NonNegativeFloat,
-    PositiveFloat,
-    PositiveInt,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator, model_validator
 from torch import Tensor
 
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm._settings import OneOrMore, Range, Settings
 from kalmannet_ofdm._tensors import phasor
 from kalmannet_ofdm.channels.varying import check_schedule, sum_of_rays
-from kalmannet_ofdm.channels.winner_tables import (
-    Clusters,
-    delay_line_clusters,
-    generic_clusters,
-    tables,
-)
+from kalmannet_ofdm.channels.winner_tables import Clusters, delay_line_clusters, generic_clusters, tables
 from kalmannet_ofdm.errors import unknown_name
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.phy.ici import Varying
@@ -119,9 +107,7 @@ class Winner(Settings):
         """The paths sample by sample. Their delays are exact, not rounded to samples."""
         rays = self.rays(num_frames, random, grid.prefix_duration)
         doppler = rays.doppler[:, :, None, None] / grid.subcarrier_spacing_hz
-        gains = sum_of_rays(
-            self._amplitudes(rays, grid), doppler, grid, self.speed_factors, self.changes_at
-        )
+        gains = sum_of_rays(self._amplitudes(rays, grid), doppler, grid, self.speed_factors, self.changes_at)
         return Varying(gains.movedim(1, 3), grid.delay_response(rays.delay).mT)
 
     def sample(self, grid: Grid, num_frames: int, random: Random) -> Tensor:
@@ -130,9 +116,7 @@ class Winner(Settings):
         times = torch.arange(grid.num_ofdm_symbols, device=random.device) * grid.symbol_duration
         turning = phasor(2 * torch.pi * rays.doppler.unsqueeze(-1) * times)
         gains = (self._amplitudes(rays, grid).flatten(2, 3) @ turning).flatten(2).mT
-        return (gains @ grid.delay_response(rays.delay).mT).unflatten(
-            1, (grid.num_rx, grid.num_tx, -1)
-        )
+        return (gains @ grid.delay_response(rays.delay).mT).unflatten(1, (grid.num_rx, grid.num_tx, -1))
 
 
 def _spread_into_rays(clusters: Clusters, random: Random) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -77,9 +77,7 @@ def generic_clusters(name: str, frames: int, random: Random) -> Clusters:
         power = power * (1 - direct)
         delay = delay / _polynomial("los_delay_scaling", spreads["k"])
         # The polynomial crosses zero just below −20 dB.
-        angle_scaling = angle_scaling * _polynomial(
-            "los_angle_scaling", spreads["k"].clamp(min=-19)
-        )
+        angle_scaling = angle_scaling * _polynomial("los_angle_scaling", spreads["k"].clamp(min=-19))
     with_direct = torch.cat([power[:, :1] + direct, power[:, 1:]], dim=1).clamp(min=1e-30)
     distance = 2 * (with_direct.amax(1, keepdim=True) / with_direct).log().sqrt() / angle_scaling
 

@@ -8,16 +8,12 @@ from typing import Any, NoReturn
 import click
 
 import kalmannet_ofdm
-from kalmannet_ofdm.cli import benchmark, channels, frames, models
+from kalmannet_ofdm.cli import benchmark, channels, frames, models, wifi
 from kalmannet_ofdm.errors import InputError
 
 
 @click.group(
-    context_settings={
-        "help_option_names": ["-h", "--help"],
-        "show_default": True,
-        "max_content_width": 100,
-    }
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100}
 )
 @click.version_option(kalmannet_ofdm.__version__, prog_name="kalmannet-ofdm")
 def commands() -> None:
@@ -32,6 +28,7 @@ for _command in (
     models.export,
     channels.fit,
     channels.predict,
+    wifi.wifi,
     models.list_all,
 ):
     commands.add_command(_command)
@@ -43,9 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            commands.main(
-                _repeat_option(given, "--channels"), "kalmannet-ofdm", standalone_mode=False
-            )
+            commands.main(_repeat_option(given, "--channels"), "kalmannet-ofdm", standalone_mode=False)
     except click.ClickException as error:
         _fail(error.format_message())
     except InputError as error:

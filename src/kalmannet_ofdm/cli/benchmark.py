@@ -25,9 +25,7 @@ if TYPE_CHECKING:
     help="Names or checkpoint files, with options as in em:iterations=1.  [default: the scenario's]",
 )
 @click.option(
-    "--snr",
-    metavar="DB",
-    help="A list such as -5,0,5, or start:step:stop.  [default: the scenario's]",
+    "--snr", metavar="DB", help="A list such as -5,0,5, or start:step:stop.  [default: the scenario's]"
 )
 @click.option("--frames", type=options.COUNT, help="Exactly this many at each SNR.")
 @click.option(
@@ -37,13 +35,9 @@ if TYPE_CHECKING:
     default=300,
     help="Without --frames: frames in error that end a point.",
 )
-@click.option(
-    "--max-frames", type=options.COUNT, default=1500, help="Without --frames: the most at one SNR."
-)
+@click.option("--max-frames", type=options.COUNT, default=1500, help="Without --frames: the most at one SNR.")
 @click.option("--target-ber", type=float, default=1e-2, help="Where SNR gains are read off.")
-@click.option(
-    "--batch-size", type=options.COUNT, help="Frames at a time.  [default: suits the device]"
-)
+@click.option("--batch-size", type=options.COUNT, help="Frames at a time.  [default: suits the device]")
 @options.channels
 @click.option(
     "--out",
@@ -135,8 +129,6 @@ def _progress_bar(title: str, shown: bool) -> Iterator[Callable[[float], None]]:
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    with Progress(
-        console=console, transient=True, disable=not (shown and console.is_terminal)
-    ) as bar:
+    with Progress(console=console, transient=True, disable=not (shown and console.is_terminal)) as bar:
         task = bar.add_task(escape(title), total=1.0)
         yield lambda done: bar.update(task, completed=done)

@@ -13,24 +13,17 @@ from kalmannet_ofdm.errors import InputError
 _METHODS = click.Choice(["autocorrelation", "covariance", "modified"], case_sensitive=False)
 _ORDER = click.IntRange(1, 16)
 _antennas = click.option(
-    "--antennas",
-    type=options.COUNT,
-    default=1,
-    help="How many receive antennas to use, from the first on.",
+    "--antennas", type=options.COUNT, default=1, help="How many receive antennas to use, from the first on."
 )
 
 
 @click.command()
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @click.option("--out", default="prior.npz", metavar="PRIOR", help="An .npz, .mat or .h5 file.")
-@click.option(
-    "--rank", type=options.COUNT, help="Eigenvectors to keep.  [default: those above the noise]"
-)
+@click.option("--rank", type=options.COUNT, help="Eigenvectors to keep.  [default: those above the noise]")
 @click.option("--order", type=_ORDER, default=2, help="Of the AR dynamics.")
 @click.option("--method", type=_METHODS, help="The AR fit.  [default: loaded Yule-Walker]")
-@click.option(
-    "--stride", type=options.COUNT, default=1, help="With --method: fit at multiples of this lag."
-)
+@click.option("--stride", type=options.COUNT, default=1, help="With --method: fit at multiples of this lag.")
 @_antennas
 @options.layout
 def fit(files: Sequence[str], out: str, layout: Any, **settings: Any) -> None:
@@ -58,31 +51,17 @@ def fit(files: Sequence[str], out: str, layout: Any, **settings: Any) -> None:
 @click.argument("file")
 @click.option("--steps", type=options.COUNT, default=5, metavar="L", help="How far ahead.")
 @click.option(
-    "--out",
-    default="forecast",
-    metavar="DIR",
-    help="For results.json, forecast.png and forecast.npz.",
+    "--out", default="forecast", metavar="DIR", help="For results.json, forecast.png and forecast.npz."
 )
-@click.option(
-    "--predictor", default="kalman", help="kalman, learned, or a trained predictor's checkpoint."
-)
+@click.option("--predictor", default="kalman", help="kalman, learned, or a trained predictor's checkpoint.")
 @click.option("--prior", metavar="FILE", help="A stored model for kalman, in place of the fit.")
 @click.option("--order", type=_ORDER, help="Of the AR fit.  [default: 2]")
 @click.option("--method", type=_METHODS, help="The AR fit.  [default: autocorrelation]")
-@click.option(
-    "--stride", type=options.COUNT, help="Fit at multiples of this lag.  [default: up to L]"
-)
+@click.option("--stride", type=options.COUNT, help="Fit at multiples of this lag.  [default: up to L]")
 @_antennas
 @options.layout
 def predict(
-    file: str,
-    steps: int,
-    out: str,
-    predictor: str,
-    prior: str | None,
-    antennas: int,
-    layout: Any,
-    **fit: Any,
+    file: str, steps: int, out: str, predictor: str, prior: str | None, antennas: int, layout: Any, **fit: Any
 ) -> None:
     """Fit a model to the first half of a measured channel, and forecast the second half."""
     import torch
@@ -100,9 +79,7 @@ def predict(
     if sum([bool(fit), prior is not None, not is_kalman]) > 1:
         raise InputError("choose one of a learned --predictor, --prior, and the options of the fit")
     if not is_kalman and predictor.lower() != "learned" and not Path(predictor).suffix:
-        raise InputError(
-            f"unknown predictor '{predictor}'; choose kalman, learned or a checkpoint file"
-        )
+        raise InputError(f"unknown predictor '{predictor}'; choose kalman, learned or a checkpoint file")
     check_not_input(Path(out) / "forecast.npz", file)
     recording, folder = read_recording(file, layout), output_folder(out)
     model = load_prior(prior, torch.float64) if prior else None if is_kalman else predictor

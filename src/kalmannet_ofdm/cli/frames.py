@@ -91,7 +91,6 @@ def receive(
     )
     write_versioned(out, **result)
     figures = "".join(
-        f", {name} {value:.4g}"
-        for name, value in errors_against_truth(result, frames, chosen.grid).items()
+        f", {name} {value:.4g}" for name, value in errors_against_truth(result, frames, chosen.grid).items()
     )
     click.echo(f"Wrote {len(frames.y)} frames to {out}{figures}")

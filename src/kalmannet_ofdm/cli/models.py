@@ -12,10 +12,7 @@ from kalmannet_ofdm.cli import options
 @click.argument("config")
 @click.argument("changes", nargs=-1, metavar="[KEY=VALUE]...")
 @click.option(
-    "--out",
-    default="runs/latest",
-    metavar="DIR",
-    help="For best.ckpt, last.ckpt and TensorBoard's log.",
+    "--out", default="runs/latest", metavar="DIR", help="For best.ckpt, last.ckpt and TensorBoard's log."
 )
 @options.overrides
 @options.plugins
@@ -35,9 +32,7 @@ def train(config: str, changes: Sequence[str], out: str, assignments: Sequence[s
 
 @click.command()
 @click.argument("name")
-@click.option(
-    "--scenario", help="Gives the grid and the prior.  [default: a checkpoint's own, else winner]"
-)
+@click.option("--scenario", help="Gives the grid and the prior.  [default: a checkpoint's own, else winner]")
 @click.option(
     "--format",
     "form",
@@ -48,9 +43,7 @@ def train(config: str, changes: Sequence[str], out: str, assignments: Sequence[s
 @click.option("--out", required=True, metavar="FILE")
 @options.overrides
 @options.plugins
-def export(
-    name: str, scenario: str | None, form: str, out: str, assignments: Sequence[str]
-) -> None:
+def export(name: str, scenario: str | None, form: str, out: str, assignments: Sequence[str]) -> None:
     """Write a receiver as a file that runs without this package.
 
     NAME is a receiver or a checkpoint file. The result is called as module(y, noise_var).
@@ -80,18 +73,11 @@ def list_all() -> None:
 
     sections = {
         "Scenarios": {
-            name: Scenario.load(name).description
-            for name in _resources.names(_resources.SCENARIOS, ".yaml")
+            name: Scenario.load(name).description for name in _resources.names(_resources.SCENARIOS, ".yaml")
         },
         "Receivers": {name: entry.summary for name, entry in RECEIVERS.items()},
-        "Checkpoints": {
-            name: trained(name) for name in _resources.names(_resources.CHECKPOINTS, ".pt")
-        },
+        "Checkpoints": {name: trained(name) for name in _resources.names(_resources.CHECKPOINTS, ".pt")},
         "Training configs": dict.fromkeys(_resources.names(_resources.TRAINING, ".yaml"), ""),
     }
     for title, items in sections.items():
-        click.echo(
-            "\n".join(
-                [title, *(f"  {name:<27}{text}".rstrip() for name, text in items.items()), ""]
-            )
-        )
+        click.echo("\n".join([title, *(f"  {name:<27}{text}".rstrip() for name, text in items.items()), ""]))

@@ -18,9 +18,7 @@ if TYPE_CHECKING:
     from kalmannet_ofdm.scenario import Scenario
 
 
-def _import_plugins(
-    context: click.Context, parameter: click.Parameter, modules: Sequence[str]
-) -> None:
+def _import_plugins(context: click.Context, parameter: click.Parameter, modules: Sequence[str]) -> None:
     for module in modules:
         file = Path(module)
         sys.path.append(str(file.parent.resolve() if file.suffix == ".py" else Path.cwd()))
@@ -32,10 +30,7 @@ def _import_plugins(
 
 COUNT = click.IntRange(min=1)
 channels = click.option(
-    "--channels",
-    multiple=True,
-    metavar="FILE...",
-    help="Measured channels in place of the scenario's.",
+    "--channels", multiple=True, metavar="FILE...", help="Measured channels in place of the scenario's."
 )
 overrides = click.option(
     "--set",
@@ -107,9 +102,7 @@ def _to_layout(variables: Sequence[str], axes: Sequence[str], tone_order: str) -
 
 def replayed(channels: Sequence[str], layout: "Layout") -> dict[str, Any]:
     """The changes to a scenario that --channels asks for."""
-    return (
-        {"recordings.test": list(channels), "recordings.layout": layout.plain()} if channels else {}
-    )
+    return {"recordings.test": list(channels), "recordings.layout": layout.plain()} if channels else {}
 
 
 def to_scenario(name: str, assignments: Sequence[str], **changes: Any) -> "Scenario":
@@ -125,6 +118,4 @@ def to_device(name: str) -> "torch.device":
     try:
         return torch.zeros(1, device=name).add(1).cpu().to(name).device
     except (RuntimeError, AssertionError, NotImplementedError, ImportError) as error:
-        raise InputError(
-            f"device '{name}' cannot be used: {str(error).splitlines()[0]:.120}"
-        ) from None
+        raise InputError(f"device '{name}' cannot be used: {str(error).splitlines()[0]:.120}") from None

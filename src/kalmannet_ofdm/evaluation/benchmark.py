@@ -90,10 +90,7 @@ def benchmark(
         "scenario": scenario.name,
         "seed": seed,
         "rows": [
-            {
-                k: None if isinstance(v, float) and not math.isfinite(v) else v
-                for k, v in row.items()
-            }
+            {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()}
             for row in rows
         ],
         "target_ber": target_ber,
@@ -137,10 +134,7 @@ def snr_at(rows: Sequence[Row], target: float, key: str = "ber") -> float | None
 
 def _summaries(receivers: Mapping[str, nn.Module], rows: list[Row], target_ber: float) -> list[Row]:
     reference = next((name for name in ("em", "ep") if name in receivers), next(iter(receivers)))
-    needs = {
-        name: snr_at([row for row in rows if row["receiver"] == name], target_ber)
-        for name in receivers
-    }
+    needs = {name: snr_at([row for row in rows if row["receiver"] == name], target_ber) for name in receivers}
     base = needs[reference]
     return [
         {

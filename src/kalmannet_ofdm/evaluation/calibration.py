@@ -27,9 +27,7 @@ def calibrate_code(
 
     Give the longest codeword that will be sent. A curve ends at under 8 errors in `frames`.
     """
-    grid = Grid(
-        num_tones=-(-codeword_bits // 2), num_ofdm_symbols=1, modulation="qpsk", pilots=(0,)
-    )
+    grid = Grid(num_tones=-(-codeword_bits // 2), num_ofdm_symbols=1, modulation="qpsk", pilots=(0,))
     oracle, curves = {"perfect": PerfectOracle(grid)}, {}
     rate: Any
     for rate in PUNCTURING:

@@ -29,8 +29,7 @@ def plot_forecast(trial: Trial, shown: int = 250) -> Figure:
     top.plot(time[:shown], forecast, color="#d62728", linewidth=1.2, label="forecast")
     top.plot(time[:shown], truth, ".", color="black", markersize=3, label="measured")
     top.set(
-        title=plain_text(f"{about['file']}, {about['steps']} steps ahead"),
-        ylabel=f"Real part of tone {tone}",
+        title=plain_text(f"{about['file']}, {about['steps']} steps ahead"), ylabel=f"Real part of tone {tone}"
     )
 
     window = max(1, len(time) // 30)
@@ -41,10 +40,7 @@ def plot_forecast(trial: Trial, shown: int = 250) -> Figure:
     ):
         smoothed = error.mean(dim=(0, 2)).unfold(0, window, 1).nanmean(dim=1)
         bottom.plot(
-            time[window - 1 :],
-            10 * smoothed.log10(),
-            color=colour,
-            label=f"{label}: {about[total]:.1f} dB",
+            time[window - 1 :], 10 * smoothed.log10(), color=colour, label=f"{label}: {about[total]:.1f} dB"
         )
     bottom.set(xlabel="Step", ylabel="Running error (dB)")
     for axes in (top, bottom):

@@ -105,9 +105,7 @@ class Nmse(FrameMoments):
             "nmse_db": decibels(nmse),
             "nmse_low_db": decibels(nmse - Z_95 * error),
             "nmse_high_db": decibels(nmse + Z_95 * error),
-            "nmse_median_db": self._LOWEST_DB + (middle + 0.5) * self._STEP_DB
-            if middle
-            else -math.inf,
+            "nmse_median_db": self._LOWEST_DB + (middle + 0.5) * self._STEP_DB if middle else -math.inf,
             "nmse_predicted_db": decibels(self.ratio([0, 0, 1], [0, 1, 0])[0]),
         }
 

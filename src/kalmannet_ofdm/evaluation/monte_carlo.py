@@ -30,9 +30,7 @@ def default_batch_size(grid: Grid, device: torch.device) -> int:
 
 def rank_and_world() -> tuple[int, int]:
     return (
-        (dist.get_rank(), dist.get_world_size())
-        if dist.is_available() and dist.is_initialized()
-        else (0, 1)
+        (dist.get_rank(), dist.get_world_size()) if dist.is_available() and dist.is_initialized() else (0, 1)
     )
 
 
@@ -57,9 +55,7 @@ class Tally(nn.Module):
         wrong = (found.llr > 0) != frames.bits.bool()
         self.bits.update(wrong)
         channels = (found.channel, found.channel_var, frames.channel)
-        self.nmse.update(
-            *(x if self.used_tones is None else x[..., self.used_tones] for x in channels)
-        )
+        self.nmse.update(*(x if self.used_tones is None else x[..., self.used_tones] for x in channels))
         self.seconds.update(seconds)
         if self.codec is not None:
             assert frames.message is not None
@@ -82,11 +78,7 @@ class Tally(nn.Module):
             row[name] = rate.mean_and_error([1.0, 0.0])[0]
             row[f"{name}_low"], row[f"{name}_high"] = rate.interval()
         row["fer"], (row["fer_low"], row["fer_high"]) = fer, wilson(fer, frames)
-        return {
-            **row,
-            **self.nmse.summary(),
-            "frames_per_second": frames / float(self.seconds.sum_value),
-        }
+        return {**row, **self.nmse.summary(), "frames_per_second": frames / float(self.seconds.sum_value)}
 
 
 @torch.no_grad()
@@ -135,9 +127,7 @@ def run_point(
         if isinstance(metric, Metric):
             metric.sync()
     names = list(receivers)
-    rows = [
-        {"receiver": name, "snr_db": snr_db, **tally.row()} for name, tally in zip(names, tallies)
-    ]
+    rows = [{"receiver": name, "snr_db": snr_db, **tally.row()} for name, tally in zip(names, tallies)]
     _add_gap_closed(rows, paired)
     return rows
 
@@ -173,6 +163,4 @@ def _add_gap_closed(rows: list[Row], paired: FrameMoments) -> None:
 
     for index, row in enumerate(rows):
         gap, error = paired.ratio(lead_of(index), lead_of(names.index("perfect")))
-        row.update(
-            gap_closed=gap, gap_closed_low=gap - Z_95 * error, gap_closed_high=gap + Z_95 * error
-        )
+        row.update(gap_closed=gap, gap_closed_low=gap - Z_95 * error, gap_closed_high=gap + Z_95 * error)

@@ -18,10 +18,7 @@ from kalmannet_ofdm.receivers.scaling import find_levels
 
 @torch.no_grad()
 def receive_recorded(
-    receiver: Receiver,
-    frames: RecordedFrames,
-    gain: float | str = "auto",
-    coding: Coding | None = None,
+    receiver: Receiver, frames: RecordedFrames, gain: float | str = "auto", coding: Coding | None = None
 ) -> dict[str, Tensor]:
     """`llr`, `channel`, `channel_var`, `noise_var` and `gain` in the file's own units, on the CPU.
 
@@ -36,17 +33,11 @@ def receive_recorded(
     batches = []
     for index in torch.arange(len(frames.y)).split(size):
         unit = scale[index, None, None, None]
-        pilots = (
-            frames.pilots
-            if frames.pilots is None or len(frames.pilots) == 1
-            else frames.pilots[index]
-        )
+        pilots = frames.pilots if frames.pilots is None or len(frames.pilots) == 1 else frames.pilots[index]
         arguments: list[Any] = [(frames.y[index] / unit).to(device), noise_var[index], pilots]
         if isinstance(receiver, Oracle):
             channel = None if frames.channel is None else frames.channel[index] / unit[..., None]
-            arguments.append(
-                Truth(channel, None if frames.bits is None else frames.bits[index].to(device))
-            )
+            arguments.append(Truth(channel, None if frames.bits is None else frames.bits[index].to(device)))
         llr, estimate, variance = receiver(*arguments)
         unit = unit[..., None].to(variance)
         found = {"llr": llr, "channel": estimate * unit, "channel_var": variance * unit**2}
@@ -57,17 +48,14 @@ def receive_recorded(
     return {**result, "noise_var": noise_var * scale**2, "gain": scale.contiguous()}
 
 
-def errors_against_truth(
-    result: dict[str, Tensor], frames: RecordedFrames, grid: Grid
-) -> dict[str, float]:
+def errors_against_truth(result: dict[str, Tensor], frames: RecordedFrames, grid: Grid) -> dict[str, float]:
     """BER and NMSE in dB, each where the file has the truth for it."""
     figures = {}
     if frames.bits is not None:
         figures["BER"] = float(((result["llr"] > 0) != frames.bits).double().mean())
     if frames.channel is not None:
         error, power = (
-            abs2(x[..., grid.used_mask()]).sum()
-            for x in (result["channel"] - frames.channel, frames.channel)
+            abs2(x[..., grid.used_mask()]).sum() for x in (result["channel"] - frames.channel, frames.channel)
         )
         figures["NMSE dB"] = decibels(float(error / power))
     return figures

@@ -39,9 +39,7 @@ img{max-width:100%;width:35em}pre{background:#f5f5f5;padding:1em;overflow:auto}"
 
 def _cells(rows: Sequence[dict[str, Any]], columns: Sequence[_Column]) -> Cells:
     shown = [column for column in columns if any(column[0] in row for row in rows)]
-    body = [
-        ["–" if row.get(key) is None else form(row[key]) for key, _, form in shown] for row in rows
-    ]
+    body = [["–" if row.get(key) is None else form(row[key]) for key, _, form in shown] for row in rows]
     return [title for _, title, _ in shown], body
 
 
@@ -61,9 +59,7 @@ def print_tables(results: dict[str, Any]) -> None:
     for titles, body in (_cells(results["rows"], _COLUMNS), _summary_cells(results)):
         table = Table(box=None, header_style="bold", pad_edge=False)
         for title in titles:
-            table.add_column(
-                Text(title), justify="left" if title == "receiver" else "right", overflow="fold"
-            )
+            table.add_column(Text(title), justify="left" if title == "receiver" else "right", overflow="fold")
         for row in body:
             table.add_row(*map(Text, row))
         # A narrow terminal wraps a line; squeezing the columns would break up the numbers.
@@ -74,9 +70,7 @@ def write_report(results: dict[str, Any], out: PathLike) -> Path:
     """Write results.json, results.csv, a PNG for each figure and report.html; return the last."""
     folder, rows = output_folder(out), results["rows"]
     write_text(folder / "results.json", json.dumps(results, indent=1, allow_nan=False))
-    write_text(
-        folder / "results.csv", _csv([{"scenario": results["scenario"], **row} for row in rows])
-    )
+    write_text(folder / "results.csv", _csv([{"scenario": results["scenario"], **row} for row in rows]))
     images = []
     for key, label in AXIS_LABELS.items():
         path = folder / f"{key.removesuffix('_db')}.png"
@@ -108,9 +102,7 @@ def _csv(rows: list[dict[str, Any]]) -> str:
 
 def _html_table(cells: Cells) -> str:
     def line(tag: str, values: list[str]) -> str:
-        return (
-            "<tr>" + "".join(f"<{tag}>{html.escape(value)}</{tag}>" for value in values) + "</tr>\n"
-        )
+        return "<tr>" + "".join(f"<{tag}>{html.escape(value)}</{tag}>" for value in values) + "</tr>\n"
 
     return f"<table>{line('th', cells[0])}{''.join(line('td', row) for row in cells[1])}</table>"
 

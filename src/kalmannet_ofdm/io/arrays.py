@@ -38,9 +38,7 @@ class ArrayFile:
 
     def contents(self) -> str:
         """What the file holds, for an error message."""
-        listed = [
-            f"{name!r:.40} {list(entry.shape)}" for name, entry in list(self.entries.items())[:20]
-        ]
+        listed = [f"{name!r:.40} {list(entry.shape)}" for name, entry in list(self.entries.items())[:20]]
         return ", ".join(listed) or "no arrays"
 
     def read(self, name: str) -> np.ndarray:
@@ -50,7 +48,7 @@ class ArrayFile:
             raise InputError(
                 f"{self.path}: '{name}' {list(shape)} is over the limit of {MAX_ARRAY_VALUES} values; split the file"
             )
-        with _unreadable(self.path):
+        with unreadable(self.path):
             array = np.asarray(load())
         fields = {field.lower(): field for field in array.dtype.names or ()}
         for real, imaginary in (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q")):
@@ -62,7 +60,7 @@ class ArrayFile:
 
 
 @contextlib.contextmanager
-def _unreadable(path: Path) -> Iterator[None]:
+def unreadable(path: Path) -> Iterator[None]:
     """Each reader library fails in its own ways; to a user they all mean the same."""
     try:
         yield
@@ -78,7 +76,7 @@ def _unreadable(path: Path) -> Iterator[None]:
 def open_arrays(path: PathLike) -> Iterator[ArrayFile]:
     file = existing_file(path)
     with contextlib.ExitStack() as stack:
-        with _unreadable(file):
+        with unreadable(file):
             entries = _entries(file, stack)
         yield ArrayFile(file, entries)
 
@@ -100,8 +98,7 @@ def _entries(file: Path, stack: contextlib.ExitStack) -> dict[str, Stored]:
         }
     if head.startswith(_HDF5) or head[512:] == _HDF5:
         return _hdf5(
-            stack.enter_context(needs_extra("h5py", "formats").File(file, "r")),
-            head.startswith(b"MATLAB"),
+            stack.enter_context(needs_extra("h5py", "formats").File(file, "r")), head.startswith(b"MATLAB")
         )
     if head.startswith(b"MATLAB") or head[126:128] in (b"IM", b"MI"):
         return _matlab(file)
@@ -114,9 +111,7 @@ def _npy(file: Path, name: str, opener: Callable[[], IO[bytes]], size: int) -> S
     with opener() as stream:
         version = np.lib.format.read_magic(stream)
         read = (
-            np.lib.format.read_array_header_1_0
-            if version == (1, 0)
-            else np.lib.format.read_array_header_2_0
+            np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
         )
         shape, _, dtype = read(stream)
 
@@ -150,12 +145,7 @@ def _hdf5(root: Any, from_matlab: bool) -> dict[str, Stored]:
 
     def visit(name: str, item: Any) -> None:
         # Virtual and external data sets would read other files.
-        if (
-            getattr(item, "shape", None) is None
-            or name.startswith("#")
-            or item.is_virtual
-            or item.external
-        ):
+        if getattr(item, "shape", None) is None or name.startswith("#") or item.is_virtual or item.external:
             return
         # MATLAB is column-major, so its axes appear reversed.
         entries[name] = (
@@ -208,9 +198,7 @@ def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
             try:
                 scipy.io.savemat(temporary, plain, appendmat=False, oned_as="column")
             except scipy.io.matlab.MatWriteError:
-                raise InputError(
-                    f"{path}: an array is too large for a .mat file; write .h5"
-                ) from None
+                raise InputError(f"{path}: an array is too large for a .mat file; write .h5") from None
         elif suffix == ".npz":
             with temporary.open("wb") as file:
                 np.savez(file, allow_pickle=False, **plain)

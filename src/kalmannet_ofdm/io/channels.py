@@ -24,20 +24,12 @@ def read_recording(path: PathLike, layout: Layout | None = None) -> Recording:
         return read_csi_log(source)
     with open_arrays(source) as file:
         check_version(file)
-        names = (
-            None
-            if "channel" in layout.variables
-            else locate(file, "csi", layout, "csi" in layout.axes)
-        )
+        names = None if "channel" in layout.variables else locate(file, "csi", layout, "csi" in layout.axes)
         role = "csi" if names else "channel"
         names = names or locate(file, "channel", layout, only_candidate=True)
         if names is None:
             raise missing(file, "channel")
-        order = (
-            ("symbol", "tone", "rx", "tx")
-            if role == "csi"
-            else ("frame", "rx", "tx", "symbol", "tone")
-        )
+        order = ("symbol", "tone", "rx", "tx") if role == "csi" else ("frame", "rx", "tx", "symbol", "tone")
         array = read_complex(
             file, names, role, dict.fromkeys(order), _with_usual_axes(file, names, role, layout)
         )

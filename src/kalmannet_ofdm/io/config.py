@@ -75,9 +75,7 @@ def parse_yaml(text: str, source: str) -> Any:
         (item, depth), count = pending.pop(), count + 1
         if count > MAX_CONFIG_VALUES or depth > 32:
             raise InputError(f"{source}: over {MAX_CONFIG_VALUES} values or 32 levels")
-        children = (
-            item.values() if isinstance(item, dict) else item if isinstance(item, list) else ()
-        )
+        children = item.values() if isinstance(item, dict) else item if isinstance(item, list) else ()
         pending += [(child, depth + 1) for child in children]
     return value
 
@@ -145,9 +143,7 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
             # A pilot pattern is one value, and another channel model has other keys.
             fresh = not isinstance(old, dict) or key == "pilots"
             fresh = (
-                fresh
-                or str(value.get("model", old.get("model"))).lower()
-                != str(old.get("model")).lower()
+                fresh or str(value.get("model", old.get("model"))).lower() != str(old.get("model")).lower()
             )
             value = merged({} if fresh else old, value)
         result[key] = value

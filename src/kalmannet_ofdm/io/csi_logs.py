@@ -24,9 +24,7 @@ def read_csi_log(path: Path) -> Recording:
     with tempfile.TemporaryDirectory() as folder:
         clean = Path(folder) / "log.dat"
         clean.write_bytes(b"".join(struct.pack(">H", len(record)) + record for record in records))
-        log = needs_extra("csiread", "formats").Intel(
-            str(clean), nrxnum=3, ntxnum=3, if_report=False
-        )
+        log = needs_extra("csiread", "formats").Intel(str(clean), nrxnum=3, ntxnum=3, if_report=False)
         log.read()
     csi = log.csi[..., : log.Ntx.min()]
     subcarriers = _INTEL_40_MHZ if np.median(log.rate & 0x800) else _INTEL_20_MHZ
@@ -34,9 +32,7 @@ def read_csi_log(path: Path) -> Recording:
     steps = np.mod(np.diff(log.timestamp_low.astype(np.int64)), 1 << 32)
     times = torch.from_numpy(np.concatenate([[0], steps.cumsum()]) * 1e-6)
     channel = torch.tensor(csi.transpose(2, 3, 0, 1)[None], dtype=torch.complex64)
-    return Recording(
-        path.name, channel, torch.tensor(subcarriers, dtype=torch.float64), False, times
-    )
+    return Recording(path.name, channel, torch.tensor(subcarriers, dtype=torch.float64), False, times)
 
 
 def _intel_records(path: Path) -> list[bytes]:

@@ -16,16 +16,12 @@ def existing_file(path: PathLike, max_bytes: int | None = None) -> Path:
     """`path`, once it is known to be a file that is neither empty nor over `max_bytes`."""
     file = Path(path).expanduser()
     if not file.is_file():
-        raise InputError(
-            f"{file}: {'is a folder, not a file' if file.is_dir() else 'no such file'}"
-        )
+        raise InputError(f"{file}: {'is a folder, not a file' if file.is_dir() else 'no such file'}")
     size = file.stat().st_size
     if size == 0:
         raise InputError(f"{file}: the file is empty")
     if max_bytes is not None and size > max_bytes:
-        raise InputError(
-            f"{file}: {size} bytes is over the limit of {max_bytes} for this kind of file"
-        )
+        raise InputError(f"{file}: {size} bytes is over the limit of {max_bytes} for this kind of file")
     return file
 
 

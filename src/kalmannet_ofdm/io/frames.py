@@ -61,27 +61,19 @@ def read_frames(path: PathLike, grid: Grid, layout: Layout | None = None) -> Rec
         if names := locate(file, "noise_var", layout):
             found["noise_var"] = _noise(file, file.read(names[0]), len(y))
         if names := locate(file, "bits", layout):
-            bits = arrange(
-                file, file.read(names[0]), "bits", {"frame": len(y), "bit": grid.num_bits}, layout
-            )
+            bits = arrange(file, file.read(names[0]), "bits", {"frame": len(y), "bit": grid.num_bits}, layout)
             if not np.isin(bits, (0, 1)).all():
                 raise InputError(f"{file.path}: bits holds values other than 0 and 1")
             found["bits"] = np.ascontiguousarray(bits.real, dtype=np.uint8)
         if "pilots" in found and len(found["pilots"]) not in (1, len(y)):
-            raise InputError(
-                f"{file.path}: pilots is for {len(found['pilots'])} frames, and y has {len(y)}"
-            )
-    tensors = {
-        role: torch.from_numpy(np.require(array, requirements="W")) for role, array in found.items()
-    }
+            raise InputError(f"{file.path}: pilots is for {len(found['pilots'])} frames, and y has {len(y)}")
+    tensors = {role: torch.from_numpy(np.require(array, requirements="W")) for role, array in found.items()}
     return RecordedFrames(tensors["y"], *(tensors.get(role) for role in RecordedFrames._fields[1:]))
 
 
 def _noise(file: ArrayFile, array: np.ndarray, frames: int) -> np.ndarray:
     if array.size not in (1, frames) or array.size not in (1, *array.shape):
-        raise InputError(
-            f"{file.path}: noise_var must be a scalar or [{frames}], got {list(array.shape)}"
-        )
+        raise InputError(f"{file.path}: noise_var must be a scalar or [{frames}], got {list(array.shape)}")
     if array.imag.any() or not (np.isfinite(array) & (array.real >= 0)).all():
         raise InputError(f"{file.path}: noise_var must be real, finite and not negative")
     return np.broadcast_to(array.real.reshape(-1), (frames,)).astype(np.float64)

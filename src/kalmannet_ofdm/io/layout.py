@@ -14,13 +14,7 @@ from kalmannet_ofdm.io.arrays import ArrayFile
 
 ROLES = ("y", "noise_var", "pilots", "bits", "channel", "csi", "subcarrier", "time_s")
 _PAIRS = (("real", "imag"), ("re", "im"), ("i", "q"), ("r", "i"))
-_SYNONYMS = {
-    "time": "symbol",
-    "packet": "symbol",
-    "subcarrier": "tone",
-    "antenna": "rx",
-    "batch": "frame",
-}
+_SYNONYMS = {"time": "symbol", "packet": "symbol", "subcarrier": "tone", "antenna": "rx", "batch": "frame"}
 Sizes = Mapping[str, int | None]  # by axis name, in order; None is any size
 
 
@@ -69,9 +63,7 @@ def locate(
         return (role,)
 
     def named(wanted: str) -> list[str]:
-        return [
-            n for n in file.entries if n.rsplit("/", 1)[-1].lower() == wanted or n.lower() == wanted
-        ]
+        return [n for n in file.entries if n.rsplit("/", 1)[-1].lower() == wanted or n.lower() == wanted]
 
     found: list[tuple[str, ...]] = [(name,) for name in named(role)]
     for (real, imaginary), joint in itertools.product(_PAIRS, ("_", "", "/", ".")):
@@ -79,9 +71,7 @@ def locate(
     if not found and only_candidate:
         found = [(n,) for n, entry in file.entries.items() if math.prod(entry.shape) > 1]
         found = (
-            found
-            if len(found) == 1 and (len(file.entries) == 1 or found[0][0].lower() not in ROLES)
-            else []
+            found if len(found) == 1 and (len(file.entries) == 1 or found[0][0].lower() not in ROLES) else []
         )
     if len(found) > 1:
         raise InputError(
@@ -104,9 +94,7 @@ def read_complex(
     if len(names) == 2:
         imaginary = file.read(names[1])
         if imaginary.shape != array.shape or "c" in (array.dtype.kind, imaginary.dtype.kind):
-            raise InputError(
-                f"{file.path}: '{names[0]}' and '{names[1]}' must be real and of one shape"
-            )
+            raise InputError(f"{file.path}: '{names[0]}' and '{names[1]}' must be real and of one shape")
         array = array + 1j * imaginary
     elif array.dtype.kind != "c":
         if array.shape[-1:] == (2,) and (sizes.get("tone") != 2 or array.ndim > len(sizes)):
@@ -120,14 +108,10 @@ def read_complex(
         raise InputError(f"{file.path}: {role} holds NaN or infinite values")
     if layout.tone_order == "fft":
         array = np.fft.fftshift(array, axes=list(sizes).index("tone"))
-    return np.ascontiguousarray(
-        array, dtype=np.complex64 if array.dtype == np.complex64 else np.complex128
-    )
+    return np.ascontiguousarray(array, dtype=np.complex64 if array.dtype == np.complex64 else np.complex128)
 
 
-def arrange(
-    file: ArrayFile, array: np.ndarray, role: str, sizes: Sizes, layout: Layout
-) -> np.ndarray:
+def arrange(file: ArrayFile, array: np.ndarray, role: str, sizes: Sizes, layout: Layout) -> np.ndarray:
     """`array` with the axes in `sizes`. Axes of size 1 may have been dropped or added."""
     wanted = ", ".join(name if size is None else f"{name}={size}" for name, size in sizes.items())
     problem = f"{file.path}: {role} has shape {list(array.shape)}, and should be [{wanted}]"
@@ -143,9 +127,7 @@ def arrange(
     return array.reshape(options.pop())
 
 
-def _transposed(
-    array: np.ndarray, given: tuple[str, ...], names: list[str], problem: str
-) -> np.ndarray:
+def _transposed(array: np.ndarray, given: tuple[str, ...], names: list[str], problem: str) -> np.ndarray:
     singular = [name.lower().removesuffix("s") for name in given]
     stored = [_SYNONYMS.get(name, name) for name in singular]
     if len(set(stored)) < len(stored) or not set(stored) <= set(names):

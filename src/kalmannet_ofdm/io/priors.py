@@ -9,15 +9,7 @@ from kalmannet_ofdm.io.files import PathLike, check_format
 from kalmannet_ofdm.priors.prior import Prior
 
 PRIOR_FORMAT = 1
-_PARTS = (
-    "basis",
-    "reflection",
-    "residual",
-    "mean",
-    "rx_correlation",
-    "tx_correlation",
-    "time_correlation",
-)
+_PARTS = ("basis", "reflection", "residual", "mean", "rx_correlation", "tx_correlation", "time_correlation")
 
 
 def save_prior(prior: Prior, path: PathLike, **notes: object) -> None:
@@ -38,8 +30,7 @@ def load_prior(path: PathLike, dtype: torch.dtype = torch.float32) -> Prior:
             parts[name] = parts[name].reshape(-1)
     try:
         return Prior(
-            **{name: torch.tensor(np.ascontiguousarray(x)) for name, x in parts.items()},
-            dtype=dtype,
+            **{name: torch.tensor(np.ascontiguousarray(x)) for name, x in parts.items()}, dtype=dtype
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

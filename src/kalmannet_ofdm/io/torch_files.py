@@ -29,7 +29,5 @@ def load_weights_only(path: PathLike) -> Any:
             return torch.load(file, map_location="cpu", weights_only=True)
     except Exception as error:
         if "Weights only load failed" in str(error):
-            raise InputError(
-                f"{file}: holds pickled Python objects, which are never loaded"
-            ) from None
+            raise InputError(f"{file}: holds pickled Python objects, which are never loaded") from None
         raise InputError(f"{file}: not a file written by torch.save, or damaged") from None

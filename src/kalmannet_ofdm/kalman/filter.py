@@ -66,9 +66,7 @@ def propagate(transition: Tensor, joint: Tensor, process_cov: Tensor | None) -> 
     """[P | m] → [F·P·Fᴴ + Q | F·m]."""
     n = joint.shape[1]
     half, mean = apply_transition(transition, joint).split_with_sizes([n, joint.shape[2] - n], 2)
-    cov = (
-        half * transition.mH if transition.shape[-1] == 1 else apply_transition(transition, half.mH)
-    )
+    cov = half * transition.mH if transition.shape[-1] == 1 else apply_transition(transition, half.mH)
     return torch.cat([cov if process_cov is None else cov + process_cov, mean], 2)
 
 
@@ -78,9 +76,7 @@ def predict(belief: Gaussian, transition: Tensor, process_cov: Tensor) -> Gaussi
     return Gaussian(apply_transition(transition, belief.mean), cov)
 
 
-def right_sides(
-    precision: Tensor, information: Tensor, states: int, with_precision: bool
-) -> Tensor:
+def right_sides(precision: Tensor, information: Tensor, states: int, with_precision: bool) -> Tensor:
     """[I | 0 | η | J]: the part of each update's right-hand side that no belief enters."""
     r = precision.shape[-1]
     eye = torch.eye(r, states, dtype=precision.dtype, device=precision.device)
@@ -93,9 +89,7 @@ def unobserved(precision: Tensor, width: int) -> Tensor:
     return (torch.arange(width, device=precision.device) >= precision.shape[-1]).to(precision.dtype)
 
 
-def condition(
-    joint: Tensor, precision: Tensor, sides: Tensor, mask: Tensor
-) -> tuple[Tensor, Tensor]:
+def condition(joint: Tensor, precision: Tensor, sides: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     """The Kalman update of `joint`, and X = S·[I | −J·P₁₂ | η − J·m | J] for the backward pass.
 
     `sides` and `mask` come from `right_sides` and `unobserved`. Two choices keep single precision
@@ -118,9 +112,7 @@ def update(belief: Gaussian, precision: Tensor, information: Tensor) -> Update:
     """
     lead, r, columns = list(information.shape[:-2]), information.shape[-2], information.shape[-1]
     n = belief.cov.shape[-1]
-    joint = torch.cat(
-        [belief.cov.expand(lead + [n, n]), belief.mean.expand(lead + [n, columns])], -1
-    )
+    joint = torch.cat([belief.cov.expand(lead + [n, n]), belief.mean.expand(lead + [n, columns])], -1)
     precision = precision.expand(lead + [r, r]).reshape(-1, r, r)
     sides = right_sides(precision, information.reshape(-1, r, columns), n, True)
     joint, solved = condition(

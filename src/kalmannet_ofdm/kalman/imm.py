@@ -75,15 +75,11 @@ def imm_predict(modes: Modes, belief: Mixture) -> Mixture:
         _repeated(modes.process_cov, batch),
     )
     return Mixture(
-        ahead.mean.unflatten(0, [batch, count]),
-        ahead.cov.unflatten(0, [batch, count]),
-        log_probability,
+        ahead.mean.unflatten(0, [batch, count]), ahead.cov.unflatten(0, [batch, count]), log_probability
     )
 
 
-def imm_update(
-    belief: Mixture, precision: Tensor, information: Tensor, log_constant: Tensor
-) -> Mixture:
+def imm_update(belief: Mixture, precision: Tensor, information: Tensor, log_constant: Tensor) -> Mixture:
     """Update every mode, and weigh it by its likelihood.
 
     Args:
@@ -93,13 +89,9 @@ def imm_update(
     """
     r = precision.shape[-1]
     step = update(Gaussian(belief.mean, belief.cov), precision, information)
-    each = log_evidence(
-        belief.mean[:, :, :r], step.mean[:, :, :r], precision, information, step.shrink
-    )
+    each = log_evidence(belief.mean[:, :, :r], step.mean[:, :, :r], precision, information, step.shrink)
     return Mixture(
-        step.mean,
-        step.cov,
-        (belief.log_probability + each.sum(dim=2) + log_constant).log_softmax(dim=1),
+        step.mean, step.cov, (belief.log_probability + each.sum(dim=2) + log_constant).log_softmax(dim=1)
     )
 
 

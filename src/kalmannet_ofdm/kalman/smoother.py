@@ -30,9 +30,7 @@ def kalman_filter(
     model: StateSpace, precision: Tensor, information: Tensor, likelihood: bool = True
 ) -> Estimate:
     """The belief at each step given the evidence up to it. Shapes as in `kalman_smoother`."""
-    return _infer(
-        model, precision, information, False, model.initial_cov.shape[-1], True, likelihood
-    )
+    return _infer(model, precision, information, False, model.initial_cov.shape[-1], True, likelihood)
 
 
 def kalman_smoother(
@@ -99,18 +97,11 @@ def _infer(
     total: Tensor | None = None
     if likelihood:
         r = precision.shape[-1]
-        before, after = (
-            torch.stack(predicted, 1)[:, :, :r, n:],
-            torch.stack(filtered, 1)[:, :, :r, n:],
-        )
-        each = log_evidence(
-            before, after, precision, information, torch.stack(solved, 1)[..., :r]
-        ).sum(dim=1)
+        before, after = (torch.stack(predicted, 1)[:, :, :r, n:], torch.stack(filtered, 1)[:, :, :r, n:])
+        each = log_evidence(before, after, precision, information, torch.stack(solved, 1)[..., :r]).sum(dim=1)
         total = each.reshape(columns, -1).sum(dim=0) if shared else each.sum(dim=-1)
     mean, cov = (
-        _sweep_back(transition, filtered, solved, states, covariance)
-        if smooth
-        else _as_filtered(filtered)
+        _sweep_back(transition, filtered, solved, states, covariance) if smooth else _as_filtered(filtered)
     )
     if shared:
         mean = mean.squeeze(0).unflatten(-1, [columns, -1]).movedim(3, 0)
@@ -166,11 +157,7 @@ def _sweep_back(
 
 
 def _check_shapes(model: StateSpace, precision: Tensor, information: Tensor) -> None:
-    if (
-        precision.dim() != 4
-        or information.dim() != 4
-        or precision.shape[1:3] != information.shape[1:3]
-    ):
+    if precision.dim() != 4 or information.dim() != 4 or precision.shape[1:3] != information.shape[1:3]:
         raise InputError(
             "precision must be [batch or 1, time, r, r] and information [batch, time, r, columns], "
             f"got {list(precision.shape)} and {list(information.shape)}"

@@ -51,14 +51,10 @@ def steady_state(
         if (change <= tolerance * size).all():
             predicted, filtered, gains = (torch.stack(parts, 1) for parts in zip(*phases))
             return SteadyState(predicted, filtered, gains, cycle * period)
-    raise InputError(
-        f"the filter does not settle in {max_steps} steps: the model is all but static"
-    )
+    raise InputError(f"the filter does not settle in {max_steps} steps: the model is all but static")
 
 
-def frozen_filter(
-    transition: Tensor, observation: Tensor, gain: Tensor, output: Tensor
-) -> LinearFilter:
+def frozen_filter(transition: Tensor, observation: Tensor, gain: Tensor, output: Tensor) -> LinearFilter:
     """The filter with fixed `gain` [period, n, w] that gives `output`·x̂[t|t]. F is dense [n, n]."""
     kept = torch.eye(len(transition), device=gain.device) - gain @ observation
     return LinearFilter(transition @ kept, transition @ gain, output @ kept, output @ gain)

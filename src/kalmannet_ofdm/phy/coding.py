@@ -75,9 +75,7 @@ class Codec(nn.Module):
     def encode(self, message: Tensor) -> Tensor:
         """`message` [frame, num_message_bits] → the frame's bits, uint8 [frame, bit]."""
         if message.dim() != 2 or message.shape[1] != self.num_message_bits:
-            raise InputError(
-                f"message must be [frame, {self.num_message_bits}], got {list(message.shape)}"
-            )
+            raise InputError(f"message must be [frame, {self.num_message_bits}], got {list(message.shape)}")
         inputs = message.new_zeros(message.shape[0], self.num_users * self.num_steps)
         inputs = inputs.index_copy(1, self.message_index, message)
         coded = self.trellis.encode(inputs.reshape(-1, self.num_steps))
@@ -96,7 +94,5 @@ class Codec(nn.Module):
 
     def extrinsic(self, llr: Tensor) -> Tensor:
         """BCJR: what the code says of each bit beyond its own `llr`, [frame, bit]."""
-        # Bounded inputs keep the decoder's saturation from turning the difference's sign.
-        llr = llr.clamp(-30.0, 30.0)
-        posterior = self.trellis.bcjr(self._codewords(llr))[1]
-        return posterior.reshape(llr.shape[0], -1).index_select(1, self.source) - llr
+        found = self.trellis.extrinsic(self._codewords(llr))
+        return found.reshape(llr.shape[0], -1).index_select(1, self.source)

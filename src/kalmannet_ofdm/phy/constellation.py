@@ -42,11 +42,7 @@ def posterior_mean(scores: Tensor, statistics: Tensor, hard: bool) -> Tensor:
 
 def with_prior(scores: Tensor, labels: Tensor, prior_llr: Tensor | None) -> Tensor:
     """Add `prior_llr` [bit, ...] to the `scores` [point, ...] of points with `labels` [point, bit]."""
-    return (
-        scores
-        if prior_llr is None
-        else scores + torch.tensordot(log2_e() * labels, prior_llr, dims=1)
-    )
+    return scores if prior_llr is None else scores + torch.tensordot(log2_e() * labels, prior_llr, dims=1)
 
 
 def bit_llr(scores: Tensor, num_bits: int, prior_llr: Tensor | None) -> Tensor:
@@ -109,9 +105,5 @@ class Constellation(nn.Module):
         column = levels.view([-1] + [1] * matched.dim())
         scores = torch.addcmul(-log2_e() * column.square() * gain, 2 * log2_e() * column, matched)
         scores = with_prior(scores, self.labels, prior_llr)
-        mean, energy = posterior_mean(scores, torch.stack([levels, levels.square()]), hard).unbind(
-            0
-        )
-        return SoftSymbols(
-            mean, energy, bit_llr(scores, self.bits_per_axis, prior_llr) if with_llr else None
-        )
+        mean, energy = posterior_mean(scores, torch.stack([levels, levels.square()]), hard).unbind(0)
+        return SoftSymbols(mean, energy, bit_llr(scores, self.bits_per_axis, prior_llr) if with_llr else None)

@@ -8,13 +8,7 @@ from torch import Tensor, nn
 from kalmannet_ofdm._tensors import abs2, as_complex, from_pairs, has_values, is_double, to_pairs
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.phy.differential import differential_llr
-from kalmannet_ofdm.phy.equalisers import (
-    JointSearch,
-    OrthogonalCombiner,
-    SoftCancellation,
-    Symbols,
-    outer,
-)
+from kalmannet_ofdm.phy.equalisers import JointSearch, OrthogonalCombiner, SoftCancellation, Symbols, outer
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.phy.ici import mmse_equalise
 
@@ -32,9 +26,7 @@ class Observation(NamedTuple):
 
 def select_block(seen: Observation, t: int) -> Observation:
     """Block t alone, its block axis kept."""
-    return Observation(
-        seen.y[:, t : t + 1], seen.noise, seen.pilots[:, t : t + 1], seen.data[t : t + 1]
-    )
+    return Observation(seen.y[:, t : t + 1], seen.noise, seen.pilots[:, t : t + 1], seen.data[t : t + 1])
 
 
 def check_samples(y: Tensor, shape: list[int]) -> None:
@@ -61,9 +53,7 @@ def noise_column(noise_var: Tensor | float, y: Tensor) -> Tensor:
     else:
         noise = torch.full([1], noise_var, device=y.device, dtype=y.real.dtype)
     if noise.dim() > 1 or (noise.numel() != y.shape[0] and noise.numel() != 1):
-        raise InputError(
-            f"noise_var must be a scalar or have shape [{y.shape[0]}], got {list(noise.shape)}"
-        )
+        raise InputError(f"noise_var must be a scalar or have shape [{y.shape[0]}], got {list(noise.shape)}")
     noise = noise.reshape(-1, 1, 1)
     if has_values(noise):
         bounds: list[float] = torch.stack([noise.min(), noise.max()]).detach().tolist()
@@ -122,9 +112,7 @@ class Detector(nn.Module):
     def _checked(self, pilots: Tensor, frames: int) -> Tensor:
         shape = [self.num_tx, self.shape[1], self.shape[2]]
         batched = pilots.unsqueeze(0) if pilots.dim() == 3 else pilots
-        if list(batched.shape[1:]) != shape or (
-            batched.shape[0] != frames and batched.shape[0] != 1
-        ):
+        if list(batched.shape[1:]) != shape or (batched.shape[0] != frames and batched.shape[0] != 1):
             raise InputError(
                 f"pilots must have shape [tx, symbol, tone] = {shape}, with or without a "
                 f"leading axis of {frames} frames, got {list(pilots.shape)}"
@@ -133,18 +121,14 @@ class Detector(nn.Module):
             if not bool(torch.isfinite(batched.sum())):
                 raise InputError("pilots hold NaN or infinite values")
             if bool((batched * ~self.pilot_mask).abs().max() > 0):
-                raise InputError(
-                    "pilots are not zero on a tone that the grid uses for data or leaves null"
-                )
+                raise InputError("pilots are not zero on a tone that the grid uses for data or leaves null")
             if not self.multiplexing and self.num_tx > 1:
                 x = self.to_blocks(batched).movedim(4, 2)
                 gram = x.mH @ x
                 level = gram[..., :1, :1]
                 eye = torch.eye(self.num_tx, device=x.device)
                 if bool(((gram - level * eye).abs() > 1e-3 * level.real).any()):
-                    raise InputError(
-                        "pilots must pass through the space-time code, so that XᴴX ∝ I"
-                    )
+                    raise InputError("pilots must pass through the space-time code, so that XᴴX ∝ I")
         return batched
 
     def to_blocks(self, sent: Tensor) -> Tensor:
@@ -192,16 +176,10 @@ class Detector(nn.Module):
         """
         # A PSK decision does not depend on the bias.
         with_error = with_llr or self.bit_shape[1] > 2
-        estimate, error = mmse_equalise(
-            gains, response * self.used, symbol.y[:, 0, :, 0], noise, with_error
-        )
+        estimate, error = mmse_equalise(gains, response * self.used, symbol.y[:, 0, :, 0], noise, with_error)
         gain = (1 - error).clamp(min=1e-6).sqrt()[:, None, None, None]
-        flat = Observation(
-            estimate[:, None, None, None] / gain, symbol.noise, symbol.pilots, symbol.data
-        )
-        return self.forward(
-            flat, as_complex(gain), error.clamp(min=1e-12).unsqueeze(1), None, True, with_llr
-        )
+        flat = Observation(estimate[:, None, None, None] / gain, symbol.noise, symbol.pilots, symbol.data)
+        return self.forward(flat, as_complex(gain), error.clamp(min=1e-12).unsqueeze(1), None, True, with_llr)
 
     def to_bits(self, seen: Observation, llr: Tensor | None) -> Tensor:
         """A whole frame's `Symbols.llr` as data LLRs in their order of transmission, [frame, bit]."""
@@ -216,14 +194,10 @@ class Detector(nn.Module):
         values = llr.unflatten(1, [-1] + self.bit_shape)
         grid = llr.new_zeros([llr.shape[0], blocks * tones] + self.bit_shape)
         return (
-            grid.index_copy(1, self.data_index, values)
-            .unflatten(1, [blocks, tones])
-            .permute(4, 3, 0, 1, 2)
+            grid.index_copy(1, self.data_index, values).unflatten(1, [blocks, tones]).permute(4, 3, 0, 1, 2)
         )
 
     def _decode_differential(self, seen: Observation, llr: Tensor) -> Tensor:
         # Pilots enter as all but certain.
-        certain = -1e4 * torch.view_as_real(seen.pilots[:, :, 0].resolve_conj()).permute(
-            4, 2, 0, 1, 3
-        )
+        certain = -1e4 * torch.view_as_real(seen.pilots[:, :, 0].resolve_conj()).permute(4, 2, 0, 1, 3)
         return differential_llr(llr * seen.data[:, 0, 0] + certain)

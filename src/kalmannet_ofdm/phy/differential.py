@@ -22,9 +22,7 @@ def differential_llr(coherent: Tensor) -> Tensor:
     The first symbol's results are void.
     """
     plus, minus = logsigmoid(-coherent), logsigmoid(coherent)
-    quadrant = torch.stack(
-        [plus[0] + plus[1], minus[0] + plus[1], minus[0] + minus[1], plus[0] + minus[1]]
-    )
+    quadrant = torch.stack([plus[0] + plus[1], minus[0] + plus[1], minus[0] + minus[1], plus[0] + minus[1]])
     previous = quadrant.roll(1, dims=3)
     turns = [(previous + quadrant.roll(-turn, dims=0)).logsumexp(dim=0) for turn in range(4)]
     first = torch.logaddexp(turns[2], turns[3]) - torch.logaddexp(turns[0], turns[1])

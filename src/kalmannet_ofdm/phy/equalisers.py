@@ -59,9 +59,7 @@ def _planes(x: Tensor) -> Tensor:
 def _from_planes(planes: Tensor) -> Tensor:
     """The inverse of `_planes`; BPSK has the real plane alone."""
     parts = planes.unbind(0)
-    return (torch.complex(parts[0], parts[1]) if len(parts) == 2 else as_complex(parts[0])).movedim(
-        0, 2
-    )
+    return (torch.complex(parts[0], parts[1]) if len(parts) == 2 else as_complex(parts[0])).movedim(0, 2)
 
 
 class OrthogonalCombiner(nn.Module):
@@ -86,13 +84,7 @@ class OrthogonalCombiner(nn.Module):
         return mixed.view(list(mixed.shape[:2]) + list(planes.shape[2:]))
 
     def forward(
-        self,
-        y: Tensor,
-        channel: Tensor,
-        noise: Tensor,
-        prior_llr: Tensor | None,
-        hard: bool,
-        with_llr: bool,
+        self, y: Tensor, channel: Tensor, noise: Tensor, prior_llr: Tensor | None, hard: bool, with_llr: bool
     ) -> Symbols:
         slots, tx, axes = y.shape[3], channel.shape[3], self.constellation.num_axes
         product = sum_over(y.unsqueeze(4) * channel.conj().unsqueeze(3), 2).flatten(2, 3)
@@ -130,13 +122,7 @@ class JointSearch(nn.Module):
         self.register_buffer("labels", labels.float(), persistent=False)
 
     def forward(
-        self,
-        y: Tensor,
-        channel: Tensor,
-        noise: Tensor,
-        prior_llr: Tensor | None,
-        hard: bool,
-        with_llr: bool,
+        self, y: Tensor, channel: Tensor, noise: Tensor, prior_llr: Tensor | None, hard: bool, with_llr: bool
     ) -> Symbols:
         tx = self.num_tx
         matched = (channel.conj() * y).sum(dim=2)
@@ -144,11 +130,7 @@ class JointSearch(nn.Module):
         natural = _planes(torch.cat([2 * matched, -gram], dim=2)).flatten(0, 1) * (log2_e() / noise)
         prior = None if prior_llr is None else prior_llr.flatten(0, 1)
         scores = with_prior(torch.tensordot(self.statistics.T, natural, dims=1), self.labels, prior)
-        llr = (
-            bit_llr(scores, self.labels.shape[1], prior).unflatten(0, [-1, tx])
-            if with_llr
-            else None
-        )
+        llr = bit_llr(scores, self.labels.shape[1], prior).unflatten(0, [-1, tx]) if with_llr else None
         moments = _from_planes(posterior_mean(scores, self.statistics, hard).unflatten(0, [2, -1]))
         mean = moments[:, :, :tx].unsqueeze(2)
         return Symbols(mean, moments[:, :, tx:].unflatten(2, [tx, tx]), outer(mean), llr)
@@ -168,13 +150,7 @@ class SoftCancellation(nn.Module):
         self.rounds = rounds
 
     def forward(
-        self,
-        y: Tensor,
-        channel: Tensor,
-        noise: Tensor,
-        prior_llr: Tensor | None,
-        hard: bool,
-        with_llr: bool,
+        self, y: Tensor, channel: Tensor, noise: Tensor, prior_llr: Tensor | None, hard: bool, with_llr: bool
     ) -> Symbols:
         axes, tx = self.constellation.num_axes, channel.shape[3]
         prior = _by_axis(prior_llr, axes)

@@ -5,20 +5,14 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import torch
-from pydantic import (
-    BeforeValidator,
-    Field,
-    NonNegativeInt,
-    PositiveFloat,
-    field_validator,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, field_validator, model_validator
 from torch import Tensor
 
 from kalmannet_ofdm._settings import Settings
 from kalmannet_ofdm._tensors import phasor
 from kalmannet_ofdm.errors import unknown_name
 from kalmannet_ofdm.phy.constellation import BITS_PER_SYMBOL
+from kalmannet_ofdm.phy.nr import NrSlot
 from kalmannet_ofdm.phy.space_time import SpaceTimeCode
 
 MAX_TONES = 1 << 15
@@ -28,9 +22,7 @@ MAX_GRID_POINTS = 1 << 22
 def _tone_range(value: Any) -> Any:
     """Expand "start:step:stop", stop included."""
     match = (
-        re.fullmatch(r"\s*(\d+)\s*:\s*([1-9]\d*)\s*:\s*(\d+)\s*", value)
-        if isinstance(value, str)
-        else None
+        re.fullmatch(r"\s*(\d+)\s*:\s*([1-9]\d*)\s*:\s*(\d+)\s*", value) if isinstance(value, str) else None
     )
     if match is None:
         return value
@@ -59,6 +51,7 @@ class Grid(Settings):
         null_tones: guards and DC, which carry nothing.
         subcarriers: each tone's frequency in spacings, where they are not evenly spaced.
         users: each user's tones. Users have independent channels; other tones are null.
+        nr: the keys of `NrSlot`, which set the sizes and the pilots of a 5G NR slot.
 
     A list of tones may be written "start:step:stop", stop included.
     """
@@ -71,14 +64,24 @@ class Grid(Settings):
     differential: bool = False
     space_time_code: SpaceTimeCode = Field(default="single", validate_default=True)  # type: ignore[assignment]
     num_rx: Annotated[int, Field(ge=1, le=256)] = 1
-    pilots: (
-        tuple[NonNegativeInt | Tones, ...] | dict[int | Literal["default"], NonNegativeInt | Tones]
-    ) = (16,)
+    pilots: tuple[NonNegativeInt | Tones, ...] | dict[int | Literal["default"], NonNegativeInt | Tones] = (
+        16,
+    )
     pilot_symbols: Annotated[tuple[tuple[float, float], ...], Field(min_length=1)] | None = None
     pilot_seed: Annotated[int, Field(ge=0, lt=1 << 32)] = 0
     null_tones: Tones = ()
     subcarriers: tuple[float, ...] | None = None
     users: tuple[Tones, ...] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _nr_slot(cls, values: Any) -> Any:
+        if not isinstance(values, dict) or "nr" not in values:
+            return values
+        keys = NrSlot.model_validate(values["nr"]).grid_keys()
+        if twice := keys.keys() & values.keys():
+            raise ValueError(f"nr sets {min(twice)}; change the slot's own keys, such as nr.resource_blocks")
+        return {**{key: value for key, value in values.items() if key != "nr"}, **keys}
 
     @field_validator("modulation", mode="before")
     @classmethod
@@ -96,10 +99,7 @@ class Grid(Settings):
         if isinstance(value, int):
             return (value,)
         if isinstance(value, list | tuple):
-            return [
-                np.flatnonzero(row).tolist() if np.asarray(row).dtype == bool else row
-                for row in value
-            ]
+            return [np.flatnonzero(row).tolist() if np.asarray(row).dtype == bool else row for row in value]
         return value
 
     @field_validator("pilot_symbols", mode="before")
@@ -116,8 +116,7 @@ class Grid(Settings):
             raise ValueError(f"a grid has at most {MAX_GRID_POINTS} tones × symbols")
         if self.num_ofdm_symbols % self.num_slots:
             raise ValueError(
-                f"{self.num_ofdm_symbols} OFDM symbols do not fill space-time blocks of "
-                f"{self.num_slots}"
+                f"{self.num_ofdm_symbols} OFDM symbols do not fill space-time blocks of {self.num_slots}"
             )
         if self.subcarriers is not None and (
             len(self.subcarriers) != self.num_tones or (np.diff(self.subcarriers) <= 0).any()
@@ -146,8 +145,7 @@ class Grid(Settings):
             raise ValueError("differential coding needs qpsk, default pilots and one-slot blocks")
         if self.data_mask()[0].any() or self.num_tx == 3:
             raise ValueError(
-                "differential coding needs pilots on every tone of the first symbol, "
-                "and 1, 2 or 4 antennas"
+                "differential coding needs pilots on every tone of the first symbol, and 1, 2 or 4 antennas"
             )
 
     @property
@@ -221,9 +219,7 @@ class Grid(Settings):
         if isinstance(entries, dict):
             if any(not 0 <= block < self.num_blocks for block in entries if block != "default"):
                 raise ValueError(f"pilots name a block outside 0 to {self.num_blocks - 1}")
-            entries = tuple(
-                entries.get(block, entries.get("default", 0)) for block in range(self.num_blocks)
-            )
+            entries = tuple(entries.get(block, entries.get("default", 0)) for block in range(self.num_blocks))
         if not 0 < len(entries) <= self.num_blocks:
             raise ValueError(f"pilots has {len(entries)} entries for {self.num_blocks} blocks")
         tones = {entry: self._pilot_tones(entry) for entry in set(entries)}

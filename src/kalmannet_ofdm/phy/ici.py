@@ -82,9 +82,9 @@ def mmse_equalise(
     ).flatten(3)
     gram = columns.conj() @ columns.mT
     # The floor, scaled to the matrix, keeps the factorisation valid where rounding outweighs σ².
-    floor = (1e-6 if gram.dtype == torch.complex64 else 1e-14) * gram.diagonal(
-        dim1=2, dim2=3
-    ).real.amax(dim=[1, 2])
+    floor = (1e-6 if gram.dtype == torch.complex64 else 1e-14) * gram.diagonal(dim1=2, dim2=3).real.amax(
+        dim=[1, 2]
+    )
     noise = torch.maximum(noise, 4 * floor).unsqueeze(1)
     factor = torch.linalg.cholesky_ex(gram + noise[:, :, None, None] * identity(width, gram))[0]
 
@@ -125,7 +125,5 @@ def _refined(
         step = (direction.conj() * residual).sum(dim=1, keepdim=True) / curvature
         estimate, residual = estimate + step * direction, residual - step * image
         proposal = _solve_windows(factor, windows, margin, residual)
-        direction = (
-            proposal - (image.conj() * proposal).sum(dim=1, keepdim=True) / curvature * direction
-        )
+        direction = proposal - (image.conj() * proposal).sum(dim=1, keepdim=True) / curvature * direction
     return estimate

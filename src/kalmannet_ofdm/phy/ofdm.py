@@ -49,9 +49,7 @@ def through_taps(sent: Tensor, taps: Tensor, prefix: int) -> Tensor:
         The received grid [frame, rx, symbol, tone].
     """
     if taps.shape[-2] > prefix + 1:
-        raise InputError(
-            f"a channel of {taps.shape[-2]} taps is longer than the prefix of {prefix} samples"
-        )
+        raise InputError(f"a channel of {taps.shape[-2]} taps is longer than the prefix of {prefix} samples")
     tones = sent.shape[-1]
     if taps.shape[-1] == sent.shape[-2]:
         taps = taps.repeat_interleave(tones + prefix, dim=-1)

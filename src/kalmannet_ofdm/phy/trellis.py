@@ -61,7 +61,13 @@ class Trellis(nn.Module):
         for t in range(len(choices) - 1, -1, -1):
             states.append(state)
             state = (2 * state + choices[t].gather(0, state)) % self.num_states
-        return (torch.cat(states).flip(0).T >= self.num_states // 2).to(torch.uint8)
+        return (self.num_states // 2 <= torch.cat(states).flip(0).T).to(torch.uint8)
+
+    def extrinsic(self, llr: Tensor) -> Tensor:
+        """What the code says of each coded bit beyond its own `llr`, [frame, step·n]."""
+        # Bounded inputs keep the decoder's saturation from turning the difference's sign.
+        llr = llr.clamp(-30.0, 30.0)
+        return self.bcjr(llr)[1] - llr
 
     def bcjr(self, llr: Tensor) -> tuple[Tensor, Tensor]:
         """Posterior LLRs of the inputs [frame, step] and of the coded bits [frame, step·n].
@@ -71,15 +77,11 @@ class Trellis(nn.Module):
         steps = self._steps(llr).unbind(0)
         forward = [self._start(llr)]
         for step in steps[:-1]:
-            even, odd = (
-                (forward[-1] + self._branches(step)).reshape(self.num_states, 2, -1).unbind(1)
-            )
+            even, odd = (forward[-1] + self._branches(step)).reshape(self.num_states, 2, -1).unbind(1)
             metric = torch.logaddexp(even, odd)
             forward.append(metric - metric.detach().amax(dim=0))
 
-        inputs = (
-            torch.arange(2 * self.num_states, device=llr.device) >= self.num_states
-        ).unsqueeze(1)
+        inputs = (torch.arange(2 * self.num_states, device=llr.device) >= self.num_states).unsqueeze(1)
         ones = torch.cat([inputs.to(llr.dtype), self.outputs.to(llr.dtype)], dim=1).T
         selectors = torch.cat([ones, 1 - ones])
         backward = self._start(llr)

@@ -51,12 +51,7 @@ def predicted_ber(bits: int, predicted: Tensor, spread: Tensor | float = 0.0) ->
     nodes, shares = (torch.tensor(x).to(predicted) for x in np.polynomial.legendre.leggauss(32))
     s = scales[:, None] / (torch.pi / 4 * (nodes + 1)).sin() ** 2
     kept = 1 / (1 + s * torch.as_tensor(spread).to(predicted)[..., None, None])
-    return (
-        (kept * (-s * kept * predicted[..., None, None]).clamp(min=-80).exp())
-        @ shares
-        @ weights
-        / 4
-    )
+    return (kept * (-s * kept * predicted[..., None, None]).clamp(min=-80).exp()) @ shares @ weights / 4
 
 
 class Thresholds(NamedTuple):

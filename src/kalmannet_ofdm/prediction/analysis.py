@@ -8,12 +8,7 @@ from torch import Tensor
 
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman.smoother import kalman_smoother
-from kalmannet_ofdm.kalman.steady import (
-    LinearFilter,
-    frozen_filter,
-    periodic_lyapunov,
-    steady_state,
-)
+from kalmannet_ofdm.kalman.steady import LinearFilter, frozen_filter, periodic_lyapunov, steady_state
 from kalmannet_ofdm.prediction.fading import Fading, projected
 
 
@@ -34,11 +29,7 @@ class Analysis:
     """
 
     def __init__(
-        self,
-        fading: Fading,
-        noise_var: float = 1.0,
-        pilots: Tensor | None = None,
-        tolerance: float = 1e-8,
+        self, fading: Fading, noise_var: float = 1.0, pilots: Tensor | None = None, tolerance: float = 1e-8
     ):
         self.fading, self.noise_var, self.pilots = fading, noise_var, fading.checked_pilots(pilots)
         observation, self._scale = fading.observation(self.pilots, noise_var)
@@ -64,9 +55,7 @@ class Analysis:
         if memory:
             model = model._replace(initial_cov=self.steady.predicted[:, 0])
         precision = observation.mH @ observation
-        cov = kalman_smoother(
-            model, precision, torch.zeros_like(precision[..., :1]), likelihood=False
-        ).cov
+        cov = kalman_smoother(model, precision, torch.zeros_like(precision[..., :1]), likelihood=False).cov
         assert cov is not None
         return self._by_design(projected(self.fading.output, cov) + self.fading.residual)
 
@@ -99,9 +88,7 @@ class Analysis:
         if self._designs:
             raise InputError("a frozen filter is for one pilot design, [period, input, tone]")
         ahead = self.fading.lookahead(steps)[0].flatten(0, 1)
-        linear = frozen_filter(
-            self.fading.advance(1), self._observation[0], self.steady.gain[0], ahead
-        )
+        linear = frozen_filter(self.fading.advance(1), self._observation[0], self.steady.gain[0], ahead)
         scale = self._scale[:, None]
         return linear._replace(drive=linear.drive * scale, direct=linear.direct * scale)
 

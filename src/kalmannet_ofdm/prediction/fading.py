@@ -61,9 +61,7 @@ class Fading(NamedTuple):
         if delays.dim() != 1 or delays.shape != levels.shape or num_tones < 1 or not power > 0:
             raise InputError("a profile needs a power for each delay, a tone, and a positive power")
         powers = 10 ** (levels / 10) * power / (10 ** (levels / 10)).sum()
-        response = phasor(
-            -2 * torch.pi * spacing_hz * torch.arange(num_tones).to(delays)[:, None] * delays
-        )
+        response = phasor(-2 * torch.pi * spacing_hz * torch.arange(num_tones).to(delays)[:, None] * delays)
         if len(delays) < num_tones or check_poles(poles).dim() > 1:
             return cls.by_tap(poles, powers, response)
         return cls.by_tone(poles, (response * powers) @ response.mH)
@@ -110,17 +108,13 @@ class Fading(NamedTuple):
 
     def state_space(self) -> StateSpace:
         start = torch.zeros_like(self.state_cov[None, :, :1])
-        return StateSpace(
-            self.transition[None], self.process_cov[None], start, self.state_cov[None]
-        )
+        return StateSpace(self.transition[None], self.process_cov[None], start, self.state_cov[None])
 
     def advance(self, steps: int) -> Tensor:
         """F^steps, dense."""
         if not isinstance(steps, int) or steps < 0:
             raise InputError(f"steps must be a whole number, 0 or more, got {steps}")
-        return torch.linalg.matrix_power(
-            dense(self.transition[None], len(self.state_cov))[0], steps
-        )
+        return torch.linalg.matrix_power(dense(self.transition[None], len(self.state_cov))[0], steps)
 
     def covariance(self) -> Tensor:
         """Of the fading part of the channel, over (input, tone)."""
@@ -140,12 +134,7 @@ class Fading(NamedTuple):
         """`pilots` as [..., period, input, tone]; by default ones for a single input."""
         if pilots is None and self.num_inputs == 1:
             return torch.ones_like(self.mean)[None]
-        if (
-            pilots is None
-            or pilots.dim() < 3
-            or pilots.shape[-2:] != self.mean.shape
-            or not pilots.numel()
-        ):
+        if pilots is None or pilots.dim() < 3 or pilots.shape[-2:] != self.mean.shape or not pilots.numel():
             raise InputError(
                 f"pilots must be [period, input, tone] = [any, {self.num_inputs}, {self.num_tones}]"
                 f", got {None if pilots is None else list(pilots.shape)}"
@@ -200,9 +189,7 @@ def _diagonal_form(poles: Poles, covariance: Tensor, response: Tensor) -> Fading
             "the process noise is indefinite: coefficients with such different poles "
             "cannot be so strongly correlated"
         )
-    process_cov = (
-        drive * drive.mH * torch.kron(noise.contiguous(), torch.ones(order, order).to(noise))
-    )
+    process_cov = drive * drive.mH * torch.kron(noise.contiguous(), torch.ones(order, order).to(noise))
     output = response.to(read) @ read
     zeros = torch.zeros_like(output[..., 0])
     return Fading(transition, process_cov, process_cov * memory, output, zeros, zeros.real.clone())
@@ -214,6 +201,5 @@ def _is_covariance(matrix: Tensor, tolerance: float) -> bool:
     scale = matrix.diagonal().abs().clamp(min=1e-300).rsqrt()
     unit = matrix.detach() * scale * scale[:, None]
     return bool(
-        (unit - unit.mH).abs().max() < 1e-5
-        and torch.linalg.eigvalsh(unit)[0] > -tolerance * len(unit)
+        (unit - unit.mH).abs().max() < 1e-5 and torch.linalg.eigvalsh(unit)[0] > -tolerance * len(unit)
     )

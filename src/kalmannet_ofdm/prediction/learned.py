@@ -67,9 +67,7 @@ class LearnedPredictor(nn.Module):
     ):
         super().__init__()
         if not (steps >= 0 and 0 < noise_var < math.inf and hop >= 1 and width >= 1):
-            raise InputError(
-                "steps must not be negative; noise_var, hop and width must be positive"
-            )
+            raise InputError("steps must not be negative; noise_var, hop and width must be positive")
         if not 1 <= order <= 32 or not max(32, 4 * order) <= window <= 4096:
             raise InputError("order must be 1 to 32, and window from 32 and 4·order up to 4096")
         self.steps, self.scale = steps, math.sqrt(noise_var)
@@ -90,9 +88,7 @@ class LearnedPredictor(nn.Module):
         channels: list[Tensor] = []
         variances: list[Tensor] = []
         for start in range(0, length, self.hop):
-            found = self.stretch(
-                y[:, start : start + span], present[:, start : start + span], [self.steps]
-            )
+            found = self.stretch(y[:, start : start + span], present[:, start : start + span], [self.steps])
             channels.append(found[0].channel)
             variances.append(found[0].variance)
         return Forecast(
@@ -132,9 +128,7 @@ class LearnedPredictor(nn.Module):
         weight = present[:, -run:].repeat_interleave(y.shape[2], dim=0) * size
         information = weight * series.flatten(0, 1)[:, -run:]
         precision = (weight * size).to(information.dtype)
-        mean, cov, _ = kalman_filter(
-            model, precision[..., None, None], information[..., None, None], False
-        )
+        mean, cov, _ = kalman_filter(model, precision[..., None, None], information[..., None, None], False)
         assert cov is not None
         basis = vectors * size.view(y.shape[0], 1, -1)
         return _Filtered(mean[:, -self.hop :], cov[:, -self.hop :], transition, basis)

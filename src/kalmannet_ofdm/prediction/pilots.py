@@ -37,13 +37,9 @@ def dedicated(tones: int, inputs: int, cyclic: bool = False) -> Tensor:
     if not cyclic and inputs > tones:
         return _overloaded(own, inputs)
     if not cyclic:
-        return own[(torch.arange(tones) - (tones - 1) / 2).abs().argsort(stable=True)[:inputs]][
-            None
-        ]
+        return own[(torch.arange(tones) - (tones - 1) / 2).abs().argsort(stable=True)[:inputs]][None]
     steps = range(math.lcm(tones, 2) if inputs > tones else tones)
-    return torch.stack(
-        [torch.cat([own.roll(t, 1), (-1) ** t * own.roll(t, 1)])[:inputs] for t in steps]
-    )
+    return torch.stack([torch.cat([own.roll(t, 1), (-1) ** t * own.roll(t, 1)])[:inputs] for t in steps])
 
 
 def superimposed(tones: int, inputs: int, cyclic: bool = False) -> Tensor:
@@ -109,9 +105,7 @@ def search_pattern(
     for some in designs.split(64):
         analysis = Analysis(fading, noise_var, some, 1e-5)
         scores.append(
-            analysis.nmse_db(
-                analysis.block_error(length) if smooth else analysis.error(0)[:, :length]
-            )
+            analysis.nmse_db(analysis.block_error(length) if smooth else analysis.error(0)[:, :length])
         )
     best, index = torch.cat(scores).min(dim=0)
     return patterns[index], float(best)
@@ -148,9 +142,7 @@ def _descend(cost: Callable[[Tensor], Tensor], start: Tensor, iterations: int) -
     energy = abs2(start).sum(dim=(0, 2), keepdim=True)
     # The standard designs are stationary points, so the search starts a little off them.
     free = torch.view_as_real(start + 0.05 * Random(0).complex_normal(*start.shape).to(start))
-    optimiser = torch.optim.LBFGS(
-        [free.requires_grad_()], max_iter=iterations, line_search_fn="strong_wolfe"
-    )
+    optimiser = torch.optim.LBFGS([free.requires_grad_()], max_iter=iterations, line_search_fn="strong_wolfe")
 
     def design() -> Tensor:
         pilots = torch.view_as_complex(free)

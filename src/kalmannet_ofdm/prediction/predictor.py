@@ -47,9 +47,7 @@ def check_series(y: Tensor, tones: int, observed: Tensor | None) -> Tensor:
         raise InputError(f"y must be complex [batch, time, {tones}], got {list(y.shape)}")
     if observed is not None:
         if list(observed.shape) != list(y.shape[:2]) and list(observed.shape) != [y.shape[1]]:
-            raise InputError(
-                f"observed must be [time] or [batch, time], got {list(observed.shape)}"
-            )
+            raise InputError(f"observed must be [time] or [batch, time], got {list(observed.shape)}")
         y = torch.where(observed.unsqueeze(-1) != 0, y, 0.0)
     if has_values(y) and not bool(torch.isfinite(y.sum())):
         raise InputError("y holds NaN or infinite samples; mark lost ones in `observed`")
@@ -109,9 +107,7 @@ class Predictor(nn.Module):
             rows = (torch.cat(linear[:2], dim=2), torch.cat(linear[2:], dim=2))
             gains = torch.cat(rows, dim=1).mT
         parts = {
-            "transition": transition.unflatten(0, (groups, -1))
-            if diagonal
-            else _blocks(transition, groups),
+            "transition": transition.unflatten(0, (groups, -1)) if diagonal else _blocks(transition, groups),
             "process_cov": _blocks(fading.process_cov, groups),
             "initial_cov": _blocks(fading.state_cov, groups),
             "observation": observation.unflatten(2, (groups, -1)).transpose(1, 2),
@@ -138,9 +134,7 @@ class Predictor(nn.Module):
         channels: list[Tensor] = []
         variances: list[Tensor] = []
         for t in range(y.shape[1]):
-            found, state = self._recurse(
-                y[:, t], state, None if observed is None else observed[..., t]
-            )
+            found, state = self._recurse(y[:, t], state, None if observed is None else observed[..., t])
             channels.append(found.channel)
             variances.append(found.variance)
         return Forecast(torch.stack(channels, 1), torch.stack(variances, 1))
@@ -152,9 +146,7 @@ class Predictor(nn.Module):
         if self.frozen:
             return StreamState(cov.new_zeros([batch, cov.shape[0] * cov.shape[1]]), cov[:0], 0)
         cov = cov.repeat(1 if shared else batch, 1, 1)
-        return StreamState(
-            cov.new_zeros([cov.shape[0], cov.shape[1], batch if shared else 1]), cov, 0
-        )
+        return StreamState(cov.new_zeros([cov.shape[0], cov.shape[1], batch if shared else 1]), cov, 0)
 
     @torch.jit.export
     def step(
@@ -188,9 +180,7 @@ class Predictor(nn.Module):
         phase = torch.arange(y.shape[1], device=y.device) % self.period
         gains = from_pairs(self.gains).mT
         n = gains.shape[2] - self.num_tones
-        linear = LinearFilter(
-            gains[:, :n, :n], gains[:, :n, n:], gains[:, n:, :n], gains[:, n:, n:]
-        )
+        linear = LinearFilter(gains[:, :n, :n], gains[:, :n, n:], gains[:, n:, :n], gains[:, n:, n:])
         channel = run_linear(linear, y - from_pairs(self.known)[phase])
         channel = channel.unflatten(2, [self.num_inputs, -1]) + from_pairs(self.mean)
         return Forecast(channel, self.floor[phase].expand_as(channel))
@@ -208,23 +198,17 @@ class Predictor(nn.Module):
         observation = from_pairs(self.observation)[phase].expand(copies, -1, -1, -1)
         if observed is not None:
             if observed.numel() != 1 and observed.numel() != copies:
-                raise InputError(
-                    "series that lose different packets need start(batch, shared=False)"
-                )
+                raise InputError("series that lose different packets need start(batch, shared=False)")
             present = observed.reshape(-1, 1, 1, 1) != 0
             observation, y = observation * present, torch.where(present, y, 0.0)
-        belief = update_through(
-            Gaussian(state.mean, state.cov), observation.flatten(0, 1), y.flatten(0, 1)
-        )[0]
-        ahead, shape = (
-            from_pairs(self.ahead).repeat(copies, 1, 1),
-            [-1, self.num_inputs, self.num_tones],
-        )
+        belief = update_through(Gaussian(state.mean, state.cov), observation.flatten(0, 1), y.flatten(0, 1))[
+            0
+        ]
+        ahead, shape = (from_pairs(self.ahead).repeat(copies, 1, 1), [-1, self.num_inputs, self.num_tones])
         channel = (ahead @ belief.mean).unflatten(0, [copies, groups]).movedim(3, 1).reshape(shape)
         variance = ((ahead @ belief.cov) * ahead.conj()).real.sum(dim=2).reshape(shape)
         found = Forecast(
-            channel + from_pairs(self.mean),
-            (variance.clamp(min=0.0) + self.floor).expand_as(channel),
+            channel + from_pairs(self.mean), (variance.clamp(min=0.0) + self.floor).expand_as(channel)
         )
         belief = predict(
             belief,
@@ -236,9 +220,7 @@ class Predictor(nn.Module):
 
 def _blocks(matrix: Tensor, count: int) -> Tensor:
     """The `count` diagonal blocks of a matrix, [count, rows, columns]."""
-    return (
-        matrix.unflatten(1, (count, -1)).unflatten(0, (count, -1)).diagonal(0, 0, 2).movedim(2, 0)
-    )
+    return matrix.unflatten(1, (count, -1)).unflatten(0, (count, -1)).diagonal(0, 0, 2).movedim(2, 0)
 
 
 def _separable(fading: Fading, pilots: Tensor) -> bool:
@@ -246,10 +228,5 @@ def _separable(fading: Fading, pilots: Tensor) -> bool:
     count = fading.num_inputs
     if count == 1 or len(fading.state_cov) % count or ((pilots != 0).sum(dim=1) > 1).any():
         return False
-    matrices = (
-        fading.advance(1),
-        fading.process_cov,
-        fading.state_cov,
-        fading.output.flatten(0, 1),
-    )
+    matrices = (fading.advance(1), fading.process_cov, fading.state_cov, fading.output.flatten(0, 1))
     return all(x.count_nonzero() == _blocks(x, count).count_nonzero() for x in matrices)

@@ -29,9 +29,7 @@ class Format(NamedTuple):
     rate: Tensor  # the code rate, [codeword]; 0 sends nothing
 
 
-def _interpolate(
-    x: Tensor, known: np.ndarray, values: np.ndarray, left: float | None = None
-) -> Tensor:
+def _interpolate(x: Tensor, known: np.ndarray, values: np.ndarray, left: float | None = None) -> Tensor:
     return torch.as_tensor(np.interp(x.numpy(force=True), known, values, left)).to(x.device)
 
 
@@ -91,38 +89,52 @@ class RateSelector:
         rates = self._block_rates(lambda b, x, _: mutual_information(b, x) / b, snr, 0.0)
         return self._format(rates, (rates > 0) * self.bits.to(snr.device))
 
-    def predicted(
-        self, snr: Tensor, spread: Tensor | float, draws: int = 0, seed: int = 0
-    ) -> Format:
+    def predicted(self, snr: Tensor, spread: Tensor | float, draws: int = 0, seed: int = 0) -> Format:
         """By the metric 1 − 2·`predicted_ber`: the modulation that carries the most.
 
-        That mean describes a codeword over many independent blocks. For few, give `draws`: the
-        rate is then the highest whose error rate, averaged over that many draws of the blocks'
-        effective SNRs, meets the target.
+        That mean describes a codeword over many independent blocks. For few, give `draws`: the error
+        rate is then averaged over that many draws of the blocks' effective SNRs, and the choice is the
+        best that meets the target among those for margins of 0, 2, 4 and 8 dB.
         """
-        rates = self._block_rates(_reliability, snr, spread)
-        found = self._format(rates, rates * self.bits.to(snr.device))
+
+        def chosen(margin_db: float) -> Format:
+            rates = self._block_rates(_reliability, snr * 10 ** (-margin_db / 10), spread)
+            return self._format(rates, rates * self.bits.to(snr.device))
+
         if draws == 0:
-            return found
+            return chosen(0)
         noise = Random(seed, device=snr.device).complex_normal(draws, *snr.shape)
-        drawn = 10 * abs2(snr.sqrt() + spread**0.5 * noise).log10()
-        total, steps = torch.zeros_like(drawn), torch.tensor(10 ** (_TABLE_DB / 10))
-        for b in self.bits[1:].tolist():
-            metric = _interpolate(drawn, _TABLE_DB, _reliability(b, steps, 0.0).numpy())
-            total = total + b * (found.bits == b) * metric
-        mean = total.sum(dim=-1) / found.bits.sum(dim=-1).clamp(min=1)
-        rate = torch.zeros_like(found.rate)
-        for value, (at, log_errors) in zip(self.rates, self._curves):
-            metrics = _reliability(CALIBRATION_BITS, at, 0.0).numpy()
-            errors = _interpolate(mean, metrics, log_errors, 0.0).exp().mean(dim=0)
-            rate = torch.where(errors <= self.target, value, rate)
-        return Format(found.bits * (rate > 0).unsqueeze(-1), rate)
+        drawn, steps = (
+            10 * abs2(snr.sqrt() + spread**0.5 * noise).log10(),
+            torch.tensor(10 ** (_TABLE_DB / 10)),
+        )
+        # Each format's share of a codeword's summed metric, [format, draw, codeword, block].
+        shares = [
+            b * _interpolate(drawn, _TABLE_DB, _reliability(b, steps, 0.0).numpy())
+            for b in self.bits[1:].tolist()
+        ]
+        best = Format(
+            torch.zeros_like(snr, dtype=torch.long), torch.zeros_like(snr[..., 0], dtype=torch.float64)
+        )
+        for bits in (chosen(margin).bits for margin in (0, 2, 4, 8)):
+            total = torch.stack(
+                [(share * (bits == b)).sum(dim=-1) for b, share in zip(self.bits[1:], shares)]
+            )
+            rate = self._highest_rate(total.sum(dim=0) / bits.sum(dim=-1).clamp(min=1))
+            better = rate * bits.sum(dim=-1) > best.rate * best.bits.sum(dim=-1)
+            best = Format(bits.where(better.unsqueeze(-1), best.bits), rate.where(better, best.rate))
+        return best
+
+    def _highest_rate(self, metric: Tensor) -> Tensor:
+        """That meets the target on average over a codeword's `metric` [draw, codeword]."""
+        rate = torch.zeros_like(metric[0])
+        for value, (snr, log_errors) in zip(self.rates, self._curves):
+            errors = _interpolate(metric, _reliability(CALIBRATION_BITS, snr, 0.0).numpy(), log_errors, 0.0)
+            rate = torch.where(errors.exp().mean(dim=0) <= self.target, value, rate)
+        return rate
 
     def _block_rates(
-        self,
-        quality: Callable[[int, Tensor, Tensor | float], Tensor],
-        snr: Tensor,
-        spread: Tensor | float,
+        self, quality: Callable[[int, Tensor, Tensor | float], Tensor], snr: Tensor, spread: Tensor | float
     ) -> Tensor:
         """[codeword, block, format]: each one's best rate, and 0 where even the lowest fails."""
         if snr.dim() < 1 or not (torch.isfinite(snr) & (snr >= 0)).all():

@@ -12,9 +12,7 @@ from kalmannet_ofdm.prediction.fading import Fading
 
 def _states(fading: Fading, start_cov: Tensor, pushes: Tensor, random: Random) -> Tensor:
     """x[t] = F·x[t−1] + pushes[t], [batch, time, state], where F·x[−1] has `start_cov`."""
-    start = (
-        random.complex_normal(len(pushes), 1, len(start_cov)).to(pushes) @ matrix_root(start_cov).T
-    )
+    start = random.complex_normal(len(pushes), 1, len(start_cov)).to(pushes) @ matrix_root(start_cov).T
     step = fading.advance(1)[None]
     eye = torch.eye(len(start_cov)).to(step)[None]
     pushes = torch.cat([pushes[:, :1] + start, pushes[:, 1:]], dim=1)
@@ -34,14 +32,10 @@ def sample_channel(fading: Fading, batch: int, length: int, random: Random) -> T
     return _on_tones(fading, fading.output, states) + residual
 
 
-def sample_forecasts(
-    analysis: Analysis, steps: int, batch: int, length: int, random: Random
-) -> Tensor:
+def sample_forecasts(analysis: Analysis, steps: int, batch: int, length: int, random: Random) -> Tensor:
     """What the settled predictor would give, [batch, time, input, tone], from white innovations."""
     fading, steady = analysis.fading, analysis.steady
-    roots = matrix_root(steady.predicted[0] - steady.filtered[0])[
-        torch.arange(length) % len(analysis.pilots)
-    ]
+    roots = matrix_root(steady.predicted[0] - steady.filtered[0])[torch.arange(length) % len(analysis.pilots)]
     white = random.complex_normal(batch, length, len(fading.state_cov)).to(roots)
     pushes = torch.einsum("tmn,btn->btm", roots, white)
     states = _states(fading, fading.state_cov - steady.predicted[0, 0], pushes, random)

@@ -41,9 +41,7 @@ class WideBandPredictor(nn.Module):
         super().__init__()
         width, sent = band.num_tones, band.checked_pilots(pilots)
         if num_tones < width or (num_tones % width and not (sent == sent[..., :1]).all()):
-            raise InputError(
-                f"{num_tones} tones cannot be cut into bands of {width} with these pilots"
-            )
+            raise InputError(f"{num_tones} tones cannot be cut into bands of {width} with these pilots")
         self.bands = Predictor(band, steps, noise_var, sent, frozen, dtype)
         self.num_tones, self.smooths = num_tones, whole is not None
         tone = torch.arange(num_tones, device=sent.device)

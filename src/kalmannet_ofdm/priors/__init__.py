@@ -1,11 +1,6 @@
 """What a receiver believes: a basis over frequency, AR dynamics over time, and their fitting."""
 
-from kalmannet_ofdm.priors.acquisition import (
-    channel_power,
-    fit_poles,
-    frequency_covariance,
-    noise_power,
-)
+from kalmannet_ofdm.priors.acquisition import channel_power, fit_poles, frequency_covariance, noise_power
 from kalmannet_ofdm.priors.dynamics import yule_walker
 from kalmannet_ofdm.priors.fitting import fit_prior
 from kalmannet_ofdm.priors.poles import flat_poles, jakes_poles, placed_poles, reflection_from_poles

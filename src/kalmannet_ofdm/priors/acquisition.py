@@ -14,9 +14,7 @@ Method = Literal["autocorrelation", "covariance", "modified"]
 _FLOOR_WINDOW = 16
 
 
-def _rows(
-    series: Tensor, observed: Tensor | None, span: int, padding: int = 0, stride: int = 1
-) -> Tensor:
+def _rows(series: Tensor, observed: Tensor | None, span: int, padding: int = 0, stride: int = 1) -> Tensor:
     """All stretches of `span` steps with no sample missing, at every `stride`-th step: [row, step]."""
     if series.dim() < 2 or not series.is_complex() or not torch.isfinite(series).all():
         raise InputError("a series must be finite, complex and [..., time, tone]")
@@ -106,9 +104,7 @@ def last_change(series: Tensor, lag: int, margin: int = 64) -> int:
 
     It is the likeliest split of |h[t] − h[t − lag]|² into two levels, `margin` steps from the ends.
     """
-    change = (
-        abs2(series[..., lag:, :] - series[..., :-lag, :]).movedim(-2, 0).flatten(1).mean(dim=1)
-    )
+    change = abs2(series[..., lag:, :] - series[..., :-lag, :]).movedim(-2, 0).flatten(1).mean(dim=1)
     margin = max(margin, 8 * lag)
     if len(change) <= 2 * margin:
         return 0
@@ -134,9 +130,7 @@ def stationary_covariance(covariance: Tensor, positions: Tensor) -> Tensor:
     return (steering * profile) @ steering.mH / (2 * tones**2)
 
 
-def frequency_covariance(
-    series: Tensor, noise_var: float = 0.0, positions: Tensor | None = None
-) -> Tensor:
+def frequency_covariance(series: Tensor, noise_var: float = 0.0, positions: Tensor | None = None) -> Tensor:
     """The channel's covariance [tone, tone] by `stationary_covariance`, with the noise taken out.
 
     `positions` are the tones' frequencies in any unit; by default evenly spaced.

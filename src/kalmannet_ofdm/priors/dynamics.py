@@ -62,16 +62,20 @@ def yule_walker(correlation: Tensor, order: int, loading: float = 0.0) -> Tensor
     reflection = r.new_zeros(list(r.shape[:-1]) + [order])
     for m in range(min(order, r.shape[-1] - 1)):
         power = backward[..., :1].real
-        k = torch.where(
-            power > 1e-14 * r[..., :1].real, forward[..., :1] / power.clamp(min=1e-300), 0.0
-        )
+        k = torch.where(power > 1e-14 * r[..., :1].real, forward[..., :1] / power.clamp(min=1e-300), 0.0)
         k = k / k.abs().clamp(min=1)
         reflection[..., m] = k[..., 0]
-        forward, backward = (
-            (forward - k * backward)[..., 1:],
-            (backward - k.conj() * forward)[..., :-1],
-        )
+        forward, backward = ((forward - k * backward)[..., 1:], (backward - k.conj() * forward)[..., :-1])
     return reflection
+
+
+def time_covariance(correlation: Tensor, count: int) -> Tensor:
+    """The covariance of `count` steps, complex128 on the CPU, from `correlation` [lag]."""
+    lag = torch.arange(count)[:, None] - torch.arange(count)
+    time = correlation.detach().to("cpu", torch.complex128)[lag.abs()]
+    # A correlation that was estimated lag by lag need not be positive semidefinite.
+    values, vectors = torch.linalg.eigh(torch.where(lag >= 0, time, time.conj()))
+    return (vectors * values.clamp(min=0)) @ vectors.mH
 
 
 def lag_weights(transition: Tensor, count: int) -> Tensor:

@@ -48,6 +48,4 @@ def _stationary(gram: Tensor) -> Tensor:
     """Correlation by lag from Σ h[t]·h[s]*, each lag scaled by the power of its own samples."""
     power, length = gram.diagonal().real, len(gram)
     scale = [(power[lag:].sum() + power[: length - lag].sum()) / 2 for lag in range(length)]
-    return torch.stack(
-        [gram.diagonal(-lag).sum() / scale[lag].clamp(min=1e-300) for lag in range(length)]
-    )
+    return torch.stack([gram.diagonal(-lag).sum() / scale[lag].clamp(min=1e-300) for lag in range(length)])

@@ -43,8 +43,7 @@ class Mode(Settings):
 
     doppler: Annotated[float, Field(ge=0, le=8)]
     basis: Annotated[
-        Literal["polynomial", "exponential", "oversampled", "slepian", "karhunen-loeve", "block"],
-        Caseless,
+        Literal["polynomial", "exponential", "oversampled", "slepian", "karhunen-loeve", "block"], Caseless
     ] = "polynomial"
     size: Annotated[int, Field(ge=1, le=32)] = 3
     frequencies: Frequencies | None = None
@@ -59,9 +58,7 @@ class Mode(Settings):
 
     @property
     def num_functions(self) -> int:
-        return (
-            1 if self.basis == "block" else len(self.frequencies) if self.frequencies else self.size
-        )
+        return 1 if self.basis == "block" else len(self.frequencies) if self.frequencies else self.size
 
     def functions(self, samples: int) -> Tensor:
         size = self.num_functions

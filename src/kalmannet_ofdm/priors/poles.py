@@ -32,9 +32,7 @@ def flat_poles(doppler: float, order: int = 4, flatness: float = 1.0) -> Tensor:
     if not 0 < flatness <= 1 or (flatness < 1 and order % 2):
         raise InputError("flatness must lie in (0, 1], and below 1 it needs an even order")
     angle = torch.pi * (2 * torch.arange(order, dtype=torch.float64) + 1) / (2 * order)
-    angle = torch.where(
-        angle <= torch.pi / 2, flatness * angle, torch.pi - flatness * (torch.pi - angle)
-    )
+    angle = torch.where(angle <= torch.pi / 2, flatness * angle, torch.pi - flatness * (torch.pi - angle))
     analog = math.tan(math.pi * doppler) * torch.complex(-angle.sin(), angle.cos())
     return (1 + analog) / (1 - analog)
 

@@ -11,14 +11,7 @@ from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.phy.grid import Grid
 
 Values = Tensor | complex | Sequence[complex]
-_COMPLEX_PARTS = (
-    "basis",
-    "reflection",
-    "mean",
-    "rx_correlation",
-    "tx_correlation",
-    "time_correlation",
-)
+_COMPLEX_PARTS = ("basis", "reflection", "mean", "rx_correlation", "tx_correlation", "time_correlation")
 MAX_DROPPED_POWER = 1e-5
 
 
@@ -65,17 +58,11 @@ class Prior(nn.Module):
         self.num_tones, self.rank = basis.shape
         k = torch.atleast_2d(torch.as_tensor(reflection, dtype=torch.complex128))
         if k.dim() != 2 or len(k) not in (1, self.rank) or k.numel() == 0:
-            raise InputError(
-                f"reflection must be [order] or [{self.rank}, order], got {list(k.shape)}"
-            )
+            raise InputError(f"reflection must be [order] or [{self.rank}, order], got {list(k.shape)}")
         if not (k.abs() <= 1 + 1e-6).all():
             raise InputError("unstable dynamics: α and every reflection coefficient need |k| ≤ 1")
         residual = torch.zeros(self.num_tones) if residual is None else residual
-        if (
-            residual.shape != (self.num_tones,)
-            or residual.is_complex()
-            or not (residual >= 0).all()
-        ):
+        if residual.shape != (self.num_tones,) or residual.is_complex() or not (residual >= 0).all():
             raise InputError(f"residual must be {self.num_tones} powers, none of them negative")
         if mean is not None and (mean.dim() not in (1, 3) or mean.shape[-1] != self.num_tones):
             raise InputError(f"mean must be [tone] or [rx, tx, tone], got {list(mean.shape)}")
@@ -100,27 +87,16 @@ class Prior(nn.Module):
         if matrix is None:
             return None
         matrix = matrix[None] if matrix.dim() == 2 else matrix
-        if (
-            matrix.dim() != 3
-            or len(matrix) not in (1, self.rank)
-            or matrix.shape[1] != matrix.shape[2]
-        ):
+        if matrix.dim() != 3 or len(matrix) not in (1, self.rank) or matrix.shape[1] != matrix.shape[2]:
             raise InputError(f"{name} must be a square matrix, or one for each basis column")
-        if (
-            not torch.allclose(matrix, matrix.mH, atol=1e-5)
-            or torch.linalg.eigvalsh(matrix).min() < -1e-5
-        ):
+        if not torch.allclose(matrix, matrix.mH, atol=1e-5) or torch.linalg.eigvalsh(matrix).min() < -1e-5:
             raise InputError(f"{name} is not Hermitian and positive semidefinite")
         return matrix
 
     @classmethod
-    def from_taps(
-        cls, grid: Grid, delays: Tensor, powers: Tensor, reflection: Values, **parts: Any
-    ) -> Self:
+    def from_taps(cls, grid: Grid, delays: Tensor, powers: Tensor, reflection: Values, **parts: Any) -> Self:
         """Independent taps with `delays` in seconds: basis[k, l] = √pₗ·exp(−j2π·fₖ·τₗ)."""
-        return cls(
-            grid.delay_response(delays.double()) * powers.double().sqrt(), reflection, **parts
-        )
+        return cls(grid.delay_response(delays.double()) * powers.double().sqrt(), reflection, **parts)
 
     @classmethod
     def from_covariance(
@@ -133,9 +109,7 @@ class Prior(nn.Module):
         values, vectors = torch.linalg.eigh(covariance.to(torch.complex128))
         values, vectors = values.flip(0).clamp(min=0), vectors.flip(1)
         if rank is None:
-            rank = (
-                int((values.sum() - values.cumsum(0) > MAX_DROPPED_POWER * values.sum()).sum()) + 1
-            )
+            rank = int((values.sum() - values.cumsum(0) > MAX_DROPPED_POWER * values.sum()).sum()) + 1
         if not 1 <= rank <= len(values):
             raise InputError(f"rank must be 1 to {len(values)}, the number of tones, got {rank}")
         # Eigenvectors have no phase of their own; fixing one makes the basis repeatable.
@@ -176,14 +150,10 @@ class Prior(nn.Module):
     def check(self, grid: Grid) -> None:
         """Refuse a grid that this prior does not describe."""
         if self.num_tones != grid.num_tones:
-            raise InputError(
-                f"the prior has {self.num_tones} tones, and the grid has {grid.num_tones}"
-            )
+            raise InputError(f"the prior has {self.num_tones} tones, and the grid has {grid.num_tones}")
         parts = self.parts()
         for name, size in (("rx_correlation", grid.num_rx), ("tx_correlation", grid.num_tx)):
             if name in parts and parts[name].shape[-1] != size:
                 raise InputError(f"the prior's {name} is not {size}×{size}, as the grid needs")
         if "mean" in parts and parts["mean"].shape[:-1] not in ((), (grid.num_rx, grid.num_tx)):
-            raise InputError(
-                f"the prior's mean is not for {grid.num_rx} rx × {grid.num_tx} tx antennas"
-            )
+            raise InputError(f"the prior's mean is not for {grid.num_rx} rx × {grid.num_tx} tx antennas")

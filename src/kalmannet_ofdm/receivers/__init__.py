@@ -1,12 +1,12 @@
 """Classical and learned receivers, behind one interface."""
 
 from kalmannet_ofdm.phy.detector import Observation
+from kalmannet_ofdm.receivers.bands import MultiUserReceiver, SubBandReceiver
 from kalmannet_ofdm.receivers.base import Receiver, Reception
 from kalmannet_ofdm.receivers.imm import ImmReceiver
 from kalmannet_ofdm.receivers.learned.unrolled import UnrolledReceiver
 from kalmannet_ofdm.receivers.loop import KalmanReceiver, View
 from kalmannet_ofdm.receivers.stream import StreamingReceiver
-from kalmannet_ofdm.receivers.users import MultiUserReceiver
 
 __all__ = [
     "ImmReceiver",
@@ -16,6 +16,7 @@ __all__ = [
     "Receiver",
     "Reception",
     "StreamingReceiver",
+    "SubBandReceiver",
     "UnrolledReceiver",
     "View",
 ]

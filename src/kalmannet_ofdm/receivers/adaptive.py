@@ -18,9 +18,7 @@ from kalmannet_ofdm.receivers.loop import Assumptions, KalmanReceiver
 def require_shared_dynamics(prior: Prior, receiver: str) -> None:
     correlated = prior.rx_correlation is not None or prior.tx_correlation is not None
     if correlated or len(prior.reflection) > 1:
-        raise InputError(
-            f"{receiver} needs a prior with uncorrelated antennas and one α for all taps"
-        )
+        raise InputError(f"{receiver} needs a prior with uncorrelated antennas and one α for all taps")
 
 
 class AdaptiveReceiver(KalmanReceiver):
@@ -58,9 +56,7 @@ class AdaptiveReceiver(KalmanReceiver):
         assert cov is not None
         mean = posterior.state_mean.unflatten(2, [-1, self.estimator.size])
         blocks = (
-            cov.mean(dim=1)
-            .unflatten(2, [-1, self.estimator.size])
-            .unflatten(1, [-1, self.estimator.size])
+            cov.mean(dim=1).unflatten(2, [-1, self.estimator.size]).unflatten(1, [-1, self.estimator.size])
         )
         # E[s·sᴴ] over lags, for each basis column: [frame, lag, lag, rank].
         moments = (mean.unsqueeze(3) * mean.conj().unsqueeze(2)).mean(dim=[1, 5]) + blocks.diagonal(
@@ -76,12 +72,8 @@ class AdaptiveReceiver(KalmanReceiver):
     def _noise(self, seen: Observation, symbols: Symbols, posterior: Posterior) -> Tensor:
         """The re-estimated noise, at most 20 dB below the reported level."""
         variance = diagonal(posterior.cov).mean(dim=2)
-        level = expected_misfit(
-            seen.y, symbols, posterior.channel, variance, self.detector.error_gain
-        )
-        return torch.maximum(level - self.estimator.prior.residual.mean(), 0.01 * seen.noise).clamp(
-            min=1e-5
-        )
+        level = expected_misfit(seen.y, symbols, posterior.channel, variance, self.detector.error_gain)
+        return torch.maximum(level - self.estimator.prior.residual.mean(), 0.01 * seen.noise).clamp(min=1e-5)
 
 
 def _burg(moments: Tensor, transition: Tensor) -> Tensor:
@@ -95,11 +87,7 @@ def _burg(moments: Tensor, transition: Tensor) -> Tensor:
     for _ in range(transition.shape[-1] - 1):
         forward, backward = forward[..., :-1], backward[..., 1:]
         f, b = forward[..., :1], backward[..., :1]
-        k = (
-            2
-            * (f.mH @ moments @ b)
-            / (f.mH @ moments @ f + b.mH @ moments @ b).real.clamp(min=1e-20)
-        )
+        k = 2 * (f.mH @ moments @ b) / (f.mH @ moments @ f + b.mH @ moments @ b).real.clamp(min=1e-20)
         k = k * (abs2(k) * 1.000002).clamp(min=1.0).rsqrt()
         forward, backward = forward - k.conj() * backward, backward - k * forward
         found.append(k[:, 0])

@@ -25,9 +25,7 @@ class Receiver(nn.Module):
         self.grid = grid
         self.detector = Detector(grid, dtype)
 
-    def forward(
-        self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None
-    ) -> Reception:
+    def forward(self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None) -> Reception:
         """Estimate the channel and detect the data.
 
         Args:
@@ -38,9 +36,7 @@ class Receiver(nn.Module):
         """
         return self.receive(self.detector.observe(y, noise_var, pilots), False)[-1]
 
-    def trace(
-        self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None
-    ) -> list[Reception]:
+    def trace(self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None) -> list[Reception]:
         """Like `forward`, but returns the result before each iteration as well as the final one."""
         return self.receive(self.detector.observe(y, noise_var, pilots), True)
 
@@ -50,9 +46,7 @@ class Receiver(nn.Module):
 
     def reception(self, llr: Tensor, channel: Tensor, variance: Tensor) -> Reception:
         """Lay out `channel` [frame, block, rx, tx, tone] and its broadcastable `variance`."""
-        return Reception(
-            llr, self._by_symbol(channel), self._by_symbol(variance.expand_as(channel))
-        )
+        return Reception(llr, self._by_symbol(channel), self._by_symbol(variance.expand_as(channel)))
 
     def _by_symbol(self, x: Tensor) -> Tensor:
         slots = x.movedim(1, 3).unsqueeze(4).expand(-1, -1, -1, -1, self.detector.num_slots, -1)

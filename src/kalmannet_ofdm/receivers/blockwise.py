@@ -24,14 +24,11 @@ class EmLeastSquaresReceiver(KalmanReceiver):
 
     def estimate(self, assumed: Assumptions, evidence: Evidence, covariance: bool) -> Posterior:
         precision, information = self.estimator.project(evidence)
-        count = (trace(evidence.precision) > 0).sum(
-            dim=-1, keepdim=True
-        ) // evidence.precision.shape[2]
+        count = (trace(evidence.precision) > 0).sum(dim=-1, keepdim=True) // evidence.precision.shape[2]
         column = torch.arange(self.estimator.size, device=count.device) % self.estimator.prior.rank
         width = 1e6 * assumed.noise * (column < count)
         flat = Gaussian(
-            torch.zeros_like(information),
-            identity(self.estimator.size, precision) * width.unsqueeze(-1),
+            torch.zeros_like(information), identity(self.estimator.size, precision) * width.unsqueeze(-1)
         )
         step = update(flat, precision, information)
         return self.estimator.expand(step.mean, step.cov)
@@ -46,13 +43,9 @@ class EmMmseReceiver(KalmanReceiver):
 
     def __init__(self, grid: Grid, prior: Prior, iterations: int = 4, symbols: str = "hard"):
         prior = prior.replace(reflection=prior.parts()["reflection"][:, :1])
-        super().__init__(
-            grid, prior, iterations=iterations, symbols=symbols, rule="em", schedule="forward"
-        )
+        super().__init__(grid, prior, iterations=iterations, symbols=symbols, rule="em", schedule="forward")
 
-    def filter_block(
-        self, seen: Observation, predicted: Gaussian, turns: int
-    ) -> tuple[Evidence, Posterior]:
+    def filter_block(self, seen: Observation, predicted: Gaussian, turns: int) -> tuple[Evidence, Posterior]:
         evidence = self.pilot_evidence(seen)
         posterior = self.condition(predicted, evidence)
         cov: Tensor = self.estimator.coefficient_cov().unsqueeze(0)

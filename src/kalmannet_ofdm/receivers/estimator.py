@@ -80,10 +80,7 @@ class ChannelEstimator(nn.Module):
         drive = lattice(reflection)[1].squeeze(-1).T.reshape(-1, 1)
         process_cov = drive * drive.mH * cov.repeat(1, order, order)
         return StateSpace(
-            transition,
-            process_cov,
-            torch.zeros_like(drive).unsqueeze(0),
-            kron(identity(order, cov), cov),
+            transition, process_cov, torch.zeros_like(drive).unsqueeze(0), kron(identity(order, cov), cov)
         )
 
     def shared_model(self, reflection: Tensor, level_cov: Tensor, change_cov: Tensor) -> StateSpace:
@@ -130,9 +127,7 @@ class ChannelEstimator(nn.Module):
     def expand(self, mean: Tensor, cov: Tensor | None) -> Posterior:
         """The channel B·a and its covariance on each tone, from the states' moments."""
         rank, size = self.prior.rank, self.size
-        coefficients = (
-            mean[:, :, :size].mT.flatten(2).unflatten(2, [self.num_rx, self.num_tx, rank])
-        )
+        coefficients = mean[:, :, :size].mT.flatten(2).unflatten(2, [self.num_rx, self.num_tx, rank])
         channel = coefficients.contiguous() @ self._basis(mean).T
         if self.prior.mean is not None:
             channel = channel + from_pairs(self.prior.mean)
@@ -155,11 +150,7 @@ class ChannelEstimator(nn.Module):
         return abs2(from_pairs(self.prior.basis)).mean(dim=0)
 
     def forward(
-        self,
-        model: StateSpace,
-        evidence: Evidence,
-        covariance: bool = True,
-        all_states: bool = False,
+        self, model: StateSpace, evidence: Evidence, covariance: bool = True, all_states: bool = False
     ) -> Posterior:
         """The M-step: smooth all blocks' evidence, in the precision of `model`."""
         widen = is_double(model.initial_cov) and not is_double(evidence.information)

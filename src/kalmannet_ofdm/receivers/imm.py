@@ -49,9 +49,7 @@ class ImmOptions(Settings):
         count = len(self.modes)
         eye = torch.eye(count, dtype=torch.float64)
         return (
-            eye
-            if count == 1
-            else self.transitions * eye + (1 - self.transitions) / (count - 1) * (1 - eye)
+            eye if count == 1 else self.transitions * eye + (1 - self.transitions) / (count - 1) * (1 - eye)
         )
 
 
@@ -141,28 +139,16 @@ class ImmReceiver(Receiver):
             bits, torch.stack(channels, 1).unsqueeze(3), torch.stack(variances, 1).unsqueeze(3)
         )
         return Track(
-            found.llr,
-            found.channel,
-            found.channel_var,
-            torch.stack(probabilities, 1),
-            torch.stack(taps, 3),
+            found.llr, found.channel, found.channel_var, torch.stack(probabilities, 1), torch.stack(taps, 3)
         )
 
     def _response(self) -> Tensor:
         return from_pairs(self.bank.prior.basis).T.unsqueeze(0)
 
     def _learn_known(
-        self,
-        predicted: Mixture,
-        symbol: Observation,
-        sent: Tensor,
-        noise: Tensor,
-        least_squares: bool,
+        self, predicted: Mixture, symbol: Observation, sent: Tensor, noise: Tensor, least_squares: bool
     ) -> Mixture:
-        samples, regressors = (
-            torch.fft.ifft(symbol.y[:, 0, :, 0], norm="ortho"),
-            self.bank.regressors(sent),
-        )
+        samples, regressors = (torch.fft.ifft(symbol.y[:, 0, :, 0], norm="ortho"), self.bank.regressors(sent))
         if least_squares:
             return self.bank.least_squares(regressors, samples, noise + self.bank.missed)
         return self._observe_samples(predicted, regressors, samples, noise + self.bank.missed)
@@ -182,9 +168,7 @@ class ImmReceiver(Receiver):
             # Data leaks onto the pilots, and counts as noise. This belief only starts the decisions.
             pilots = symbol.pilots[:, 0, 0, 0].expand(y.shape[0], -1)
             rows = (abs2(pilots) > 0).to(noise.dtype)
-            regressors = (
-                torch.fft.fft(self.bank.regressors(pilots), norm="ortho") * rows[:, None, None]
-            )
+            regressors = torch.fft.fft(self.bank.regressors(pilots), norm="ortho") * rows[:, None, None]
             belief = self.bank.observe(
                 predicted,
                 regressors,
@@ -196,20 +180,13 @@ class ImmReceiver(Receiver):
         for turn in range(self.iterations):
             gains, error = self.bank.gains(belief)
             decided = self.detect(
-                symbol,
-                gains.detach(),
-                self._response().detach(),
-                (noise[:, 0] + error).detach(),
-                False,
+                symbol, gains.detach(), self._response().detach(), (noise[:, 0] + error).detach(), False
             ).mean[:, 0, 0, 0]
             level = noise + self.bank.missed
             if turn > 0:
                 # Wrong decisions show as a large residual, and must not be trusted like right ones.
                 level = torch.maximum(
-                    level,
-                    abs2(y - through(gains, self._response(), decided))
-                    .mean(dim=[1, 2])
-                    .unsqueeze(1),
+                    level, abs2(y - through(gains, self._response(), decided)).mean(dim=[1, 2]).unsqueeze(1)
                 )
             belief = self._observe_samples(predicted, self.bank.regressors(decided), samples, level)
         return belief

@@ -9,6 +9,7 @@ from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman import Gaussian, update
 from kalmannet_ofdm.phy.detector import Observation
 from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.priors.dynamics import time_covariance
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.base import Receiver, Reception
 from kalmannet_ofdm.receivers.estimator import MAX_STATES, Posterior
@@ -28,9 +29,7 @@ def _neighbours(known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.n
     position = np.interp(wanted, known, np.arange(len(known)))
     below = np.floor(position).astype(int)
     fraction = position - below
-    return np.stack([below, np.minimum(below + 1, len(known) - 1)]), np.stack(
-        [1 - fraction, fraction]
-    )
+    return np.stack([below, np.minimum(below + 1, len(known) - 1)]), np.stack([1 - fraction, fraction])
 
 
 class LeastSquaresReceiver(Receiver):
@@ -70,12 +69,8 @@ class LeastSquaresReceiver(Receiver):
         energy = trace(self.detector.known(seen.pilots).energy)
         inverse = (energy > 0) / energy.clamp(min=1e-12)
         at_pilots = correlate(seen.pilots, seen.y).movedim(1, 3) * inverse[:, None, None]
-        channel = (
-            (at_pilots.flatten(3)[:, :, :, self.index] * self.weights).sum(dim=3).movedim(3, 1)
-        )
-        variance = ((seen.noise * inverse).flatten(1)[:, self.index] * self.weights.square()).sum(
-            dim=1
-        )
+        channel = (at_pilots.flatten(3)[:, :, :, self.index] * self.weights).sum(dim=3).movedim(3, 1)
+        variance = ((seen.noise * inverse).flatten(1)[:, self.index] * self.weights.square()).sum(dim=1)
         return channel, variance
 
     def receive(self, seen: Observation, every_stage: bool) -> list[Reception]:
@@ -83,11 +78,7 @@ class LeastSquaresReceiver(Receiver):
         symbols = self.detector(
             seen, channel, seen.noise + variance * self.detector.error_gain, None, False, True
         )
-        return [
-            self.reception(
-                self.detector.to_bits(seen, symbols.llr), channel, variance[:, :, None, None]
-            )
-        ]
+        return [self.reception(self.detector.to_bits(seen, symbols.llr), channel, variance[:, :, None, None])]
 
 
 class WienerReceiver(KalmanReceiver):
@@ -103,16 +94,10 @@ class WienerReceiver(KalmanReceiver):
         super().__init__(grid, prior, iterations=0, rule="em")
         blocks, correlation = _pilot_blocks(grid), prior.parts().get("time_correlation")
         if correlation is None or len(correlation) < grid.num_blocks:
-            raise InputError(
-                f"lmmse needs a prior with a time_correlation of {grid.num_blocks} lags"
-            )
+            raise InputError(f"lmmse needs a prior with a time_correlation of {grid.num_blocks} lags")
         if len(blocks) * self.estimator.size > MAX_STATES:
             raise InputError(f"lmmse on this grid needs over {MAX_STATES} states; use kalman")
-        lag = torch.arange(grid.num_blocks)[:, None] - torch.arange(grid.num_blocks)
-        time = correlation.detach().to("cpu", torch.complex128)[lag.abs()]
-        # A correlation that was estimated lag by lag need not be positive semidefinite.
-        values, vectors = torch.linalg.eigh(torch.where(lag >= 0, time, time.conj()))
-        time = (vectors * values.clamp(min=0)) @ vectors.mH
+        time = time_covariance(correlation, grid.num_blocks)
         self.register_buffer("blocks", blocks.to(prior.basis.device), persistent=False)
         self.register_buffer("across", to_pairs(time).to(prior.basis), persistent=False)
 
@@ -122,10 +107,7 @@ class WienerReceiver(KalmanReceiver):
         own, time = self.estimator.coefficient_cov(), from_pairs(self.across)
         frames, columns = information.shape[0], information.shape[-1]
         joint = (
-            torch.diag_embed(precision.permute(0, 2, 3, 1))
-            .permute(0, 3, 1, 4, 2)
-            .flatten(1, 2)
-            .flatten(2)
+            torch.diag_embed(precision.permute(0, 2, 3, 1)).permute(0, 3, 1, 4, 2).flatten(1, 2).flatten(2)
         )
         information = information.flatten(1, 2)
         if joint.shape[0] == 1:
@@ -139,6 +121,4 @@ class WienerReceiver(KalmanReceiver):
         if joint.shape[0] == 1:
             mean = mean[0].unflatten(-1, [frames, columns]).movedim(2, 0)
         total = abs2(time.diagonal()).sqrt()[:, None, None] * own
-        return self.estimator.expand(
-            mean, hermitian(total - cross @ step.score_cov.unsqueeze(1) @ cross.mH)
-        )
+        return self.estimator.expand(mean, hermitian(total - cross @ step.score_cov.unsqueeze(1) @ cross.mH))

@@ -81,12 +81,8 @@ class KalmanReceiver(Receiver):
     def __init__(self, grid: Grid, prior: Prior, **options: Any):
         super().__init__(grid, prior.basis.dtype)
         chosen = LoopOptions(**options)
-        if chosen.coding is not None and (
-            chosen.schedule in ("forward", "helix") or grid.differential
-        ):
-            raise InputError(
-                "decoding in the loop needs coherent QAM and a cyclic or tracking schedule"
-            )
+        if chosen.coding is not None and (chosen.schedule in ("forward", "helix") or grid.differential):
+            raise InputError("decoding in the loop needs coherent QAM and a cyclic or tracking schedule")
         if chosen.coding is not None and chosen.tolerance > 0:
             raise InputError("tolerance cannot stop a receiver that decodes in the loop")
         self.iterations, self.schedule, self.tolerance = (
@@ -97,7 +93,7 @@ class KalmanReceiver(Receiver):
         self.is_ep, self.hard = chosen.rule == "ep", chosen.symbols == "hard"
         self.widen_first_pass = chosen.iterations > 0
         self.estimator = ChannelEstimator(grid, prior)
-        self.codec = None if chosen.coding is None else Codec(grid, chosen.coding)
+        self.codec: Any = None if chosen.coding is None else Codec(grid, chosen.coding)
         self.to(prior.basis.device, prior.basis.dtype)
 
     def receive(self, seen: Observation, every_stage: bool) -> list[Reception]:
@@ -120,9 +116,7 @@ class KalmanReceiver(Receiver):
             assumed = self.adapt(seen, assumed, symbols, evidence, posterior, turn)
             before = posterior.channel
             posterior = self.estimate(
-                assumed,
-                evidence,
-                self.is_ep or every_stage or turn == turns - 1 or self.tolerance > 0,
+                assumed, evidence, self.is_ep or every_stage or turn == turns - 1 or self.tolerance > 0
             )
             if self.tolerance > 0:
                 moving = moving & self._has_moved(before, posterior.channel)
@@ -165,14 +159,10 @@ class KalmanReceiver(Receiver):
             channel, variance = leave_one_out(posterior.channel, posterior.cov, evidence)
             return View(channel, variance, noise, None, None, None)
         # EM takes its estimate as exact; without iterations there is no reason to.
-        variance = (
-            diagonal(posterior.cov).mean(dim=2) if self.iterations == 0 else torch.zeros_like(noise)
-        )
+        variance = diagonal(posterior.cov).mean(dim=2) if self.iterations == 0 else torch.zeros_like(noise)
         return View(posterior.channel, variance, noise, None, None, None)
 
-    def detect(
-        self, seen: Observation, view: View, prior_llr: Tensor | None, with_llr: bool
-    ) -> Symbols:
+    def detect(self, seen: Observation, view: View, prior_llr: Tensor | None, with_llr: bool) -> Symbols:
         """The E-step, with channel error and modelling noise counted as noise."""
         error = (view.variance + self.estimator.prior.residual) * self.detector.error_gain
         return self.detector(seen, view.channel, view.noise + error, prior_llr, self.hard, with_llr)
@@ -191,9 +181,7 @@ class KalmanReceiver(Receiver):
             return found
         return Evidence(found.precision * per_link(weight), found.information * per_link(weight))
 
-    def filter_block(
-        self, seen: Observation, predicted: Gaussian, turns: int
-    ) -> tuple[Evidence, Posterior]:
+    def filter_block(self, seen: Observation, predicted: Gaussian, turns: int) -> tuple[Evidence, Posterior]:
         """Iterate on one block, each time updating the same prediction."""
         evidence = self.pilot_evidence(seen)
         posterior = self.condition(predicted, evidence)
@@ -217,9 +205,7 @@ class KalmanReceiver(Receiver):
         """The prediction for the block after that of `posterior`."""
         cov = posterior.state_cov
         assert cov is not None
-        return predict(
-            Gaussian(posterior.state_mean[:, 0], cov[:, 0]), model.transition, model.process_cov
-        )
+        return predict(Gaussian(posterior.state_mean[:, 0], cov[:, 0]), model.transition, model.process_cov)
 
     def _first_pass(
         self, seen: Observation, assumed: Assumptions, every_stage: bool
@@ -241,9 +227,7 @@ class KalmanReceiver(Receiver):
             posterior = self.estimate(assumed, evidence, True)
         return evidence, posterior, self.iterations - within
 
-    def _forward_pass(
-        self, seen: Observation, model: StateSpace, turns: int
-    ) -> tuple[Evidence, Posterior]:
+    def _forward_pass(self, seen: Observation, model: StateSpace, turns: int) -> tuple[Evidence, Posterior]:
         predicted = Gaussian(model.initial_mean, model.initial_cov)
         found: list[Evidence] = []
         blocks: list[Posterior] = []
@@ -254,8 +238,7 @@ class KalmanReceiver(Receiver):
             blocks.append(Posterior(posterior.channel, posterior.cov, posterior.state_mean, None))
         return (
             Evidence(
-                torch.cat([e.precision for e in found], 1),
-                torch.cat([e.information for e in found], 1),
+                torch.cat([e.precision for e in found], 1), torch.cat([e.information for e in found], 1)
             ),
             Posterior(
                 torch.cat([b.channel for b in blocks], 1),
@@ -283,9 +266,7 @@ class KalmanReceiver(Receiver):
             torch.where(moving, new.information, old.information),
         )
 
-    def _result(
-        self, seen: Observation, view: View, symbols: Symbols, posterior: Posterior
-    ) -> Reception:
+    def _result(self, seen: Observation, view: View, symbols: Symbols, posterior: Posterior) -> Reception:
         variance, factor = self.estimator.variance(posterior), view.variance_factor
         if factor is not None:
             # A calibration of the report alone: its loss must not steer the estimate.

@@ -32,9 +32,7 @@ class ModeBank(nn.Module):
     interference: Tensor
     active: Tensor
 
-    def __init__(
-        self, grid: Grid, prior: Prior, modes: Sequence[Mode], switch: Tensor, trainable: bool
-    ):
+    def __init__(self, grid: Grid, prior: Prior, modes: Sequence[Mode], switch: Tensor, trainable: bool):
         super().__init__()
         size = max(mode.num_functions for mode in modes)
         if size * prior.rank > grid.num_tones:
@@ -102,9 +100,7 @@ class ModeBank(nn.Module):
         paths = delayed(from_pairs(self.prior.basis).T, symbols.unsqueeze(1))
         return (from_pairs(self.functions).mT.unsqueeze(2) * paths[:, None, None]).flatten(2, 3)
 
-    def observe(
-        self, belief: Mixture, regressors: Tensor, y: Tensor, noise: Tensor, rows: Tensor
-    ) -> Mixture:
+    def observe(self, belief: Mixture, regressors: Tensor, y: Tensor, noise: Tensor, rows: Tensor) -> Mixture:
         """Update with y [frame, rx, row] = S·c + CN(0, noise [frame, mode]) on `rows` rows.
 
         The update runs on the innovation, about a zero mean. At high SNR the likelihood would
@@ -122,9 +118,7 @@ class ModeBank(nn.Module):
         gram = regressors.conj() @ regressors.mT + torch.diag_embed(1 - self.active)
         inverse = torch.linalg.inv_ex(gram)[0] * self.active.unsqueeze(2)
         mean = inverse @ (regressors.conj() @ y.mT.unsqueeze(1))
-        return Mixture(
-            mean, inverse * noise[:, :, None, None], torch.zeros_like(noise).log_softmax(dim=1)
-        )
+        return Mixture(mean, inverse * noise[:, :, None, None], torch.zeros_like(noise).log_softmax(dim=1))
 
     def check_preamble(self, symbols: Tensor) -> None:
         regressors = self.regressors(symbols).detach()
@@ -152,18 +146,13 @@ class ModeBank(nn.Module):
 
     def mean_response(self, belief: Mixture) -> tuple[Tensor, Tensor]:
         """The symbol's mean response [frame, rx, tone], and its error variance [frame, 1, tone]."""
-        basis, probability = (
-            from_pairs(self.prior.basis),
-            belief.log_probability.exp()[:, :, None, None],
-        )
+        basis, probability = (from_pairs(self.prior.basis), belief.log_probability.exp()[:, :, None, None])
         average = self._over_paths(from_pairs(self.functions).mean(dim=1, keepdim=True))
         each = average @ belief.mean
         mean = (probability * each).sum(dim=1)
         spread = each - mean.unsqueeze(1)
-        cov = (
-            probability * (average @ belief.cov @ average.mH + spread @ spread.mH / mean.shape[2])
-        ).sum(dim=1)
-        variance = ((basis @ cov) * basis.conj()).real.sum(dim=2).clamp(
-            min=0.0
-        ) + self.prior.residual
+        cov = (probability * (average @ belief.cov @ average.mH + spread @ spread.mH / mean.shape[2])).sum(
+            dim=1
+        )
+        variance = ((basis @ cov) * basis.conj()).real.sum(dim=2).clamp(min=0.0) + self.prior.residual
         return (basis @ mean).mT, variance.unsqueeze(1)

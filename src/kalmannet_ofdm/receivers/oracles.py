@@ -31,11 +31,7 @@ class Oracle(Receiver):
     """Called like a receiver, with the further argument `truth=frames.truth`."""
 
     def forward(
-        self,
-        y: Tensor,
-        noise_var: Tensor | float,
-        pilots: Tensor | None = None,
-        truth: Truth | None = None,
+        self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None, truth: Truth | None = None
     ) -> Reception:
         seen = self.detector.observe(y, noise_var, pilots)
         truth = Truth() if truth is None else truth
@@ -55,9 +51,7 @@ class PerfectOracle(Oracle):
 
     def consult(self, seen: Observation, truth: Truth) -> Reception:
         if truth.channel is None:
-            raise InputError(
-                "perfect is an oracle and needs the true channel: pass truth=frames.truth"
-            )
+            raise InputError("perfect is an oracle and needs the true channel: pass truth=frames.truth")
         true = truth.channel.to(seen.y)
         if truth.taps is not None and self.grid.num_tx == 1:
             return Reception(self._equalised(seen, truth.taps), true, true.real * 0)
@@ -69,14 +63,10 @@ class PerfectOracle(Oracle):
         gains, response = taps.gains.to(seen.y)[:, :, 0], taps.response.to(seen.y)
         noise = seen.noise.mean(dim=(1, 2)).expand(len(gains))
         symbols = [
-            self.detector.detect_varying(
-                select_block(seen, t), gains[:, :, :, t], response, noise, True
-            )
+            self.detector.detect_varying(select_block(seen, t), gains[:, :, :, t], response, noise, True)
             for t in range(self.grid.num_ofdm_symbols)
         ]
-        return self.detector.to_bits(
-            seen, torch.cat([s.llr for s in symbols if s.llr is not None], dim=3)
-        )
+        return self.detector.to_bits(seen, torch.cat([s.llr for s in symbols if s.llr is not None], dim=3))
 
 
 class _KnowsSymbols(Oracle):
@@ -118,13 +108,9 @@ class GenieOracle(_KnowsSymbols):
     def consult(self, seen: Observation, truth: Truth) -> Reception:
         loop, estimator = self.loop, self.loop.estimator
         known = self.detector.known(self.sent(seen, truth))
-        evidence = em_evidence(
-            seen.y, known, seen.noise + trace(known.energy) * estimator.prior.residual
-        )
+        evidence = em_evidence(seen.y, known, seen.noise + trace(known.energy) * estimator.prior.residual)
         posterior = estimator(estimator.model(), evidence)
         symbols = loop.detect(seen, loop.view(seen.noise, evidence, posterior), None, True)
         return self.reception(
-            self.detector.to_bits(seen, symbols.llr),
-            posterior.channel,
-            estimator.variance(posterior),
+            self.detector.to_bits(seen, symbols.llr), posterior.channel, estimator.variance(posterior)
         )

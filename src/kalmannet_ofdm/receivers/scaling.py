@@ -20,9 +20,7 @@ class Levels(NamedTuple):
     noise_var: Tensor  # of y/gain, [frame]
 
 
-def estimate_gain(
-    y: Tensor, noise_var: Tensor | None, used: Tensor, each_frame: bool = False
-) -> Tensor:
+def estimate_gain(y: Tensor, noise_var: Tensor | None, used: Tensor, each_frame: bool = False) -> Tensor:
     """The RMS amplitude of the channel, float64 [frame], from the received power.
 
     One gain serves all frames unless `each_frame` is set. A common gain within 4 dB of a power of
@@ -55,9 +53,7 @@ def estimate_noise(receiver: Receiver, y: Tensor, pilots: Tensor | None = None) 
         level = seen.noise
         for _ in range(8):
             symbols = detector(seen, channel, level + variance * detector.error_gain)
-            level = expected_misfit(seen.y, symbols, channel, variance, detector.error_gain).clamp(
-                min=1e-7
-            )
+            level = expected_misfit(seen.y, symbols, channel, variance, detector.error_gain).clamp(min=1e-7)
         noise = level.flatten()
     return noise
 
@@ -91,10 +87,6 @@ def find_levels(
     device, levels = receiver.detector.pilots.device, []
     for first in range(0, len(y), batch_size):
         part = slice(first, first + batch_size)
-        own = (
-            pilots[part] if pilots is not None and pilots.dim() == 4 and len(pilots) > 1 else pilots
-        )
-        levels.append(
-            estimate_noise(receiver, (y[part] / scale[part, None, None, None]).to(device), own)
-        )
+        own = pilots[part] if pilots is not None and pilots.dim() == 4 and len(pilots) > 1 else pilots
+        levels.append(estimate_noise(receiver, (y[part] / scale[part, None, None, None]).to(device), own))
     return Levels(scale, torch.cat(levels).to(scale))

@@ -48,9 +48,7 @@ class StreamingReceiver(nn.Module):
             raise InputError(f"the state is for {len(predicted.mean)} streams, and y has {len(y)}")
         pilots = detector.to_blocks(from_pairs(detector.pilots)[None])[:, t : t + 1]
         y = y.to(pilots.dtype)
-        seen = Observation(
-            y.unsqueeze(1), noise_column(noise_var, y), pilots, detector.data[t : t + 1]
-        )
+        seen = Observation(y.unsqueeze(1), noise_column(noise_var, y), pilots, detector.data[t : t + 1])
 
         evidence, posterior = loop.filter_block(seen, predicted, loop.iterations)
         llr = loop.detect(seen, loop.view(seen.noise, evidence, posterior), None, True).llr

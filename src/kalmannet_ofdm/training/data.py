@@ -42,9 +42,7 @@ class SimulatedBatches(nn.Module):
         self.snr_db = snr_db
 
     def forward(self, size: int, random: Random) -> Batch:
-        frames = self.simulator(
-            size, random.uniform(size, low=self.snr_db[0], high=self.snr_db[1]), random
-        )
+        frames = self.simulator(size, random.uniform(size, low=self.snr_db[0], high=self.snr_db[1]), random)
         target = self.oracle(frames.y, frames.noise_var, truth=frames.truth).llr
         return Batch(frames.y, frames.noise_var, None, target, frames.channel)
 
@@ -62,9 +60,7 @@ class RecordedBatches(nn.Module):
     pilots: Tensor
     target_llr: Tensor
 
-    def __init__(
-        self, files: Sequence[Path], layout: Layout, receiver: Receiver, use_decisions: bool
-    ):
+    def __init__(self, files: Sequence[Path], layout: Layout, receiver: Receiver, use_decisions: bool):
         super().__init__()
         self.add_noise = use_decisions
         parts = [_prepared(file, layout, receiver, use_decisions) for file in files]
@@ -92,9 +88,7 @@ class RecordedBatches(nn.Module):
 
 
 @torch.no_grad()
-def _prepared(
-    file: Path, layout: Layout, receiver: Receiver, use_decisions: bool
-) -> tuple[Tensor, ...]:
+def _prepared(file: Path, layout: Layout, receiver: Receiver, use_decisions: bool) -> tuple[Tensor, ...]:
     frames = read_frames(file, receiver.grid, layout)
     gain, noise_var = find_levels(receiver, frames.y, frames.noise_var, frames.pilots)
     y, noise_var = (frames.y / gain[:, None, None, None]).to(torch.complex64), noise_var.float()

@@ -13,8 +13,8 @@ from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.metrics import ErrorRate
 from kalmannet_ofdm.evaluation.monte_carlo import run_point
 from kalmannet_ofdm.io.files import digest
+from kalmannet_ofdm.receivers.bands import single_band
 from kalmannet_ofdm.receivers.learned.layers import Network
-from kalmannet_ofdm.receivers.users import single_user
 from kalmannet_ofdm.registry import build_receiver, checkpoint_path, entry, load_receiver
 from kalmannet_ofdm.training.config import TrainConfig
 from kalmannet_ofdm.training.data import RecordedBatches, SimulatedBatches
@@ -35,13 +35,9 @@ class ReceiverModule(StepwiseModule):
         scenarios = config.scenarios()
         self.scenario = scenarios[0]
         if config.variations and not entry(config.receiver).any_grid:
-            raise InputError(
-                f"{config.receiver} is tied to one grid, so it cannot train on variations"
-            )
+            raise InputError(f"{config.receiver} is tied to one grid, so it cannot train on variations")
         self.start = (
-            None
-            if config.init is None
-            else Checkpoint.load(checkpoint_path(config.init, self.scenario))
+            None if config.init is None else Checkpoint.load(checkpoint_path(config.init, self.scenario))
         )
         if self.start is not None and self.start.receiver != config.receiver:
             raise InputError(
@@ -51,9 +47,7 @@ class ReceiverModule(StepwiseModule):
         self.receivers = nn.ModuleList()
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(config.seed)
-            built = [
-                build_receiver(config.receiver, s, torch.float32, self.options) for s in scenarios
-            ]
+            built = [build_receiver(config.receiver, s, torch.float32, self.options) for s in scenarios]
         self.receivers.extend(receiver for receiver, _ in built)
         self.priors = [prior for _, prior in built]
         self._prepare_weights()
@@ -66,17 +60,14 @@ class ReceiverModule(StepwiseModule):
         else:
             self.sources = nn.ModuleList(SimulatedBatches(s, config.snr_db) for s in scenarios)
             self.validation_frames = self.scenario.simulator("validation")
-        self.baseline = load_receiver(config.validation.baseline, self.scenario).requires_grad_(
-            False
-        )
+        self.baseline = load_receiver(config.validation.baseline, self.scenario).requires_grad_(False)
         self.recordings = [
-            digest(file)
-            for file in (*self.scenario.recordings.train, *self.scenario.recordings.validation)
+            digest(file) for file in (*self.scenario.recordings.train, *self.scenario.recordings.validation)
         ]
         self._baseline_rows: dict[float, dict[str, Any]] = {}
 
     def _prepare_weights(self) -> None:
-        first = single_user(self.receivers[0])
+        first = single_band(self.receivers[0])
         if not any(p.requires_grad for p in first.parameters()):
             raise InputError(f"{self.config.receiver} has no weights to train")
         if self.start is not None:
@@ -88,7 +79,7 @@ class ReceiverModule(StepwiseModule):
             for name, weight in first.named_parameters():
                 if weight.requires_grad:
                     owner, _, leaf = name.rpartition(".")
-                    setattr(single_user(other).get_submodule(owner), leaf, weight)
+                    setattr(single_band(other).get_submodule(owner), leaf, weight)
 
     def _scenario_of(self, step: int) -> int:
         share, others = self.config.variation_share, len(self.receivers) - 1
@@ -119,10 +110,7 @@ class ReceiverModule(StepwiseModule):
             )
             if snr not in self._baseline_rows:
                 self._baseline_rows[snr] = run({settings.baseline: self.baseline})[0]
-            ours, theirs = (
-                run({self.config.receiver: self.receivers[0]})[0],
-                self._baseline_rows[snr],
-            )
+            ours, theirs = (run({self.config.receiver: self.receivers[0]})[0], self._baseline_rows[snr])
             for row, label in ((ours, "val"), (theirs, "baseline")):
                 figures[f"{label}/ber_{snr:g}dB"] = row["ber"]
                 figures[f"{label}/nmse_db_{snr:g}dB"] = row["nmse_db"]
@@ -155,11 +143,6 @@ class ReceiverModule(StepwiseModule):
         weights = weights_of(self.receivers[0])
         checkpoint.update(
             Checkpoint(
-                self.config.receiver,
-                self.options,
-                self.scenario.grid,
-                self.priors[0],
-                weights,
-                training,
+                self.config.receiver, self.options, self.scenario.grid, self.priors[0], weights, training
             ).stored()
         )

@@ -55,9 +55,7 @@ class StepwiseModule(lightning.LightningModule):
         if not torch.isfinite(torch.nn.utils.get_total_norm(gradients)):
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
-            warnings.warn(
-                f"step {self.global_step} was skipped: its gradient is not finite", stacklevel=1
-            )
+            warnings.warn(f"step {self.global_step} was skipped: its gradient is not finite", stacklevel=1)
 
     def configure_optimizers(self) -> Any:
         trainable = [p for p in self.parameters() if p.requires_grad]

@@ -48,9 +48,7 @@ class RecordedSeries(nn.Module):
         for file in files:
             series, observed = as_series(read_recording(file, layout))
             if series.shape[1] < 2 * length or (pieces and series.shape[2] != pieces[0].shape[1]):
-                raise InputError(
-                    f"{file}: needs {2 * length} steps, on as many tones as the other files"
-                )
+                raise InputError(f"{file}: needs {2 * length} steps, on as many tones as the other files")
             for link in hold_forecast(series, observed) / noise_power(series, observed) ** 0.5:
                 pieces.append(link)
                 starts.append(offset + torch.arange(len(link) - 2 * length + 1))
@@ -61,9 +59,7 @@ class RecordedSeries(nn.Module):
     def forward(self, size: int, random: Random) -> Series:
         steps = torch.arange(self.length, device=random.device) * (1 + random.integers(2, size, 1))
         steps = torch.where(random.integers(2, size, 1) > 0, steps, 2 * self.length - 1 - steps)
-        y = from_pairs(
-            self.samples[self.starts[random.integers(len(self.starts), size, 1)] + steps]
-        )
+        y = from_pairs(self.samples[self.starts[random.integers(len(self.starts), size, 1)] + steps])
         return y, y, 1.0
 
 
@@ -97,9 +93,7 @@ class PredictorModule(StepwiseModule):
         horizons = list(self.config.horizons)
         forecasts = predictor.stretch(y[:, : self.span] * present[..., None], present, horizons)
         errors = [
-            abs2(
-                found.channel[:, :, 0] - truth[:, predictor.window - 1 + ahead : self.span + ahead]
-            )
+            abs2(found.channel[:, :, 0] - truth[:, predictor.window - 1 + ahead : self.span + ahead])
             for ahead, found in zip(horizons, forecasts)
         ]
         claimed = torch.stack([found.variance.mean(dim=(1, 2, 3)) for found in forecasts])
@@ -133,7 +127,5 @@ class PredictorModule(StepwiseModule):
             "cpu_seconds": round(self.cpu_seconds()),
             "recordings": self.recordings,
         }
-        weights = {
-            name: x.detach().cpu().clone() for name, x in self.predictor.state_dict().items()
-        }
+        weights = {name: x.detach().cpu().clone() for name, x in self.predictor.state_dict().items()}
         checkpoint.update(PredictorCheckpoint(self.options, weights, training).stored())

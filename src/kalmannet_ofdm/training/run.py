@@ -36,18 +36,12 @@ def train(config: PathLike, out: PathLike, overrides: Mapping[str, Any] | None =
     settings = load_config(config, overrides)
     # These may change between restarts without making it another run.
     identity = {k: v for k, v in settings.plain().items() if k not in ("trainer", "steps")}
-    module = (
-        ReceiverModule(settings) if isinstance(settings, TrainConfig) else PredictorModule(settings)
-    )
+    module = ReceiverModule(settings) if isinstance(settings, TrainConfig) else PredictorModule(settings)
     return fit(module, out, settings.trainer, settings.gradient_clip, identity)
 
 
 def fit(
-    module: StepwiseModule,
-    out: PathLike,
-    hardware: Hardware,
-    gradient_clip: float,
-    identity: dict[str, Any],
+    module: StepwiseModule, out: PathLike, hardware: Hardware, gradient_clip: float, identity: dict[str, Any]
 ) -> Path:
     """Run or resume `module`. A folder that holds a run of another `identity` is refused."""
     folder = output_folder(out).resolve()
@@ -88,9 +82,7 @@ def fit(
                 max_steps=module.steps,
                 max_epochs=-1,
                 gradient_clip_val=gradient_clip,
-                logger=TensorBoardLogger(
-                    folder, name="", version="tensorboard", default_hp_metric=False
-                ),
+                logger=TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False),
                 callbacks=callbacks,
                 plugins=[_SafeCheckpointIO()],
                 log_every_n_steps=10,
@@ -129,9 +121,7 @@ def _check_same_run(last: Path, identity: dict[str, Any]) -> None:
 class _SafeCheckpointIO(TorchCheckpointIO):
     """Writes atomically, never writes non-finite weights, and never unpickles."""
 
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         if not all(torch.isfinite(x).all() for x in checkpoint["state_dict"].values()):
             raise InputError("the weights are no longer finite; the last checkpoint is kept")
         with replacing(path) as temporary, temporary.open("wb") as file:
@@ -147,17 +137,14 @@ class _Report(Callback):
     def __init__(self, identity: dict[str, Any]):
         self.identity = json.dumps(identity)
 
-    def on_validation_end(
-        self, trainer: lightning.Trainer, module: lightning.LightningModule
-    ) -> None:
+    def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         figures = {k: float(v) for k, v in trainer.callback_metrics.items()}
         parts = []
         for key, value in figures.items():
             if key.startswith("val/"):
                 beside = figures.get(key.replace("val/", "baseline/"))
                 parts.append(
-                    f"{key[4:]} {value:.4g}"
-                    + ("" if beside is None else f" (baseline {beside:.4g})")
+                    f"{key[4:]} {value:.4g}" + ("" if beside is None else f" (baseline {beside:.4g})")
                 )
         if figures.get("train/skipped_steps"):
             parts.append(f"{figures['train/skipped_steps']:.0f} steps skipped")
@@ -165,9 +152,6 @@ class _Report(Callback):
             print(f"step {trainer.global_step}: {', '.join(parts)}", flush=True)
 
     def on_save_checkpoint(
-        self,
-        trainer: lightning.Trainer,
-        module: lightning.LightningModule,
-        checkpoint: dict[str, Any],
+        self, trainer: lightning.Trainer, module: lightning.LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         checkpoint["run"] = self.identity

@@ -23,14 +23,12 @@ def delay_atoms(grid: Grid, prior: Prior) -> Tensor:
     used = grid.used_mask()
     basis = from_pairs(prior.basis.detach().to("cpu", torch.float64))[used]
     frequencies = grid.frequencies()[used]
-    spacing = (
-        float(frequencies.diff().median()) if len(frequencies) > 1 else grid.subcarrier_spacing_hz
-    )
+    spacing = float(frequencies.diff().median()) if len(frequencies) > 1 else grid.subcarrier_spacing_hz
     bandwidth = float(frequencies[-1] - frequencies[0]) + spacing
     half = round(ATOMS_PER_RESOLUTION * bandwidth / spacing / 2)
-    steering = grid.delay_response(
-        torch.arange(-half, half).double() / (ATOMS_PER_RESOLUTION * bandwidth)
-    )[used]
+    steering = grid.delay_response(torch.arange(-half, half).double() / (ATOMS_PER_RESOLUTION * bandwidth))[
+        used
+    ]
     atoms = torch.linalg.pinv(basis, rtol=1e-6) @ steering
     inside = abs2(basis @ atoms).mean(dim=0)
     atoms = atoms[:, inside >= 0.9 * inside.max()]
@@ -42,9 +40,7 @@ def delay_atoms(grid: Grid, prior: Prior) -> Tensor:
         power = power / (overlap @ power)
     atoms = atoms * power.sqrt()
     atoms = atoms * (0.98**0.5 / torch.linalg.matrix_norm(atoms, 2))
-    return torch.cat(
-        [atoms, torch.linalg.cholesky(torch.eye(prior.rank) - atoms @ atoms.mH)], dim=1
-    )
+    return torch.cat([atoms, torch.linalg.cholesky(torch.eye(prior.rank) - atoms @ atoms.mH)], dim=1)
 
 
 def time_modes(num_blocks: int) -> Tensor:

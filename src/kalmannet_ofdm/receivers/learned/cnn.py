@@ -60,11 +60,7 @@ class CnnReceiver(LeastSquaresReceiver):
         super().__init__(grid, dtype)
         links = grid.num_rx * grid.num_tx
         inputs = (
-            2 * links * grid.num_slots
-            + links
-            + 4 * grid.num_slots * grid.num_tx
-            + grid.bits_per_tone
-            + 2
+            2 * links * grid.num_slots + links + 4 * grid.num_slots * grid.num_tx + grid.bits_per_tone + 2
         )
         self.sizes = [2 * grid.bits_per_tone, 2 * links, 1]
         self.network = _ResidualNetwork(inputs, sum(self.sizes), CnnOptions(**options))
@@ -89,27 +85,20 @@ class CnnReceiver(LeastSquaresReceiver):
         ]
         maps += [_last(size.flatten(2, 3)), 0.5 * (0.5 * plain).asinh()]
         maps += [
-            x.expand_as(plain[..., 0]).unsqueeze(3)
-            for x in [log_feature(seen.noise) + 1, seen.data[:, 0, 0]]
+            x.expand_as(plain[..., 0]).unsqueeze(3) for x in [log_feature(seen.noise) + 1, seen.data[:, 0, 0]]
         ]
         outputs = self.network(torch.cat(maps, dim=3).movedim(3, 1), noise)[0]
 
         for_bits, for_channel, log_variance = outputs.split(self.sizes, dim=1)
-        scale, shift = (
-            for_bits.movedim(1, 0).unflatten(0, [2, llr.shape[0], llr.shape[1]]).unbind(0)
-        )
+        scale, shift = for_bits.movedim(1, 0).unflatten(0, [2, llr.shape[0], llr.shape[1]]).unbind(0)
         llr = llr * scale.clamp(-8.0, 8.0).exp2() + 4 * shift
         real, imaginary = (
-            for_channel.movedim(1, 2)
-            .unflatten(2, [2, channel.shape[2], channel.shape[3]])
-            .unbind(2)
+            for_channel.movedim(1, 2).unflatten(2, [2, channel.shape[2], channel.shape[3]]).unbind(2)
         )
         channel = channel + 0.25 * torch.complex(real, imaginary) * channel / size
         bits = self.detector.to_bits(seen, llr)
         return [
-            self.reception(
-                bits, channel, per_link(variance * log_variance[:, 0].clamp(-16.0, 16.0).exp2())
-            )
+            self.reception(bits, channel, per_link(variance * log_variance[:, 0].clamp(-16.0, 16.0).exp2()))
         ]
 
 

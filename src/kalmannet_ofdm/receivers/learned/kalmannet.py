@@ -77,12 +77,7 @@ class KalmanNetReceiver(LearnedLoop):
         if grid.space_time_code.is_multiplexing:
             raise InputError("kalmannet needs an orthogonal space-time code, not multiplexing")
         super().__init__(
-            grid,
-            prior,
-            chosen.tone_network,
-            rule="em",
-            iterations=chosen.iterations,
-            coding=chosen.coding,
+            grid, prior, chosen.tone_network, rule="em", iterations=chosen.iterations, coding=chosen.coding
         )
         self.width = chosen.width
         mask = grid.pilot_mask().to(prior.residual)
@@ -90,9 +85,7 @@ class KalmanNetReceiver(LearnedLoop):
             # The Wiener gain of the fullest pilot block at 15 dB, between columns of equal scale.
             gram = self.estimator.project_precision(30 * mask[mask.sum(dim=1).argmax()])
             scale = (gram.diagonal().real + 1).sqrt()
-            pilot_gain = torch.linalg.inv(
-                (gram + torch.eye(prior.rank).to(gram)) / scale / scale[:, None]
-            )
+            pilot_gain = torch.linalg.inv((gram + torch.eye(prior.rank).to(gram)) / scale / scale[:, None])
         self.networks = _Networks(chosen.width, prior, pilot_gain)
         self.to(prior.basis.device, prior.basis.dtype)
 
@@ -121,9 +114,7 @@ class KalmanNetReceiver(LearnedLoop):
             observed = (information - precision @ last + strength * last) / (strength + 1)
         strength = strength.expand(information.shape[0], -1, -1, -1)
         transition = assumed.model.transition[0].to(information.dtype)
-        filtered, hidden = self._forward_sweep(
-            transition, observed, strength, float(len(assumed.memory))
-        )
+        filtered, hidden = self._forward_sweep(transition, observed, strength, float(len(assumed.memory)))
         mean, log_variance = self._backward_sweep(transition, filtered, hidden)
 
         spread = (2 * log_variance).clamp(-12.0, 12.0).exp2() / (
@@ -148,27 +139,17 @@ class KalmanNetReceiver(LearnedLoop):
             predicted = state @ transition.T
             innovation = seen - predicted[..., 0] * (weight / (weight + 1))
             features = _describe(
-                [
-                    self.network_input(x)
-                    for x in [innovation, predicted[..., 0], last_update, change]
-                ],
+                [self.network_input(x) for x in [innovation, predicted[..., 0], last_update, change]],
                 self.network_input(total + weight),
             )
-            facts = [
-                log_feature(1 + self.network_input(weight)),
-                torch.full_like(weight, later_turn),
-            ]
+            facts = [log_feature(1 + self.network_input(weight)), torch.full_like(weight, later_turn)]
             outputs, hidden = self.networks.ahead(torch.cat([features] + facts, dim=2), hidden)
             # A fading-memory average to start from, which is silent in a block without evidence.
             base = (weight + 1) * (weight > 0) / (weight + 0.5 * total + 1)
             gain = base * (start + _complex(outputs))
             total = 0.5 * total + weight
             updated = predicted + gain.unsqueeze(2) * innovation.unsqueeze(3)
-            last_update, change, state = (
-                (updated - predicted)[..., 0],
-                (updated - state)[..., 0],
-                updated,
-            )
+            last_update, change, state = ((updated - predicted)[..., 0], (updated - state)[..., 0], updated)
             states.append(state)
             hiddens.append(torch.cat([hidden, total], dim=2))
         return states, hiddens
@@ -186,12 +167,8 @@ class KalmanNetReceiver(LearnedLoop):
             surprise = state - filtered[t] @ transition.T
             shown = [self.network_input(x[..., 0]) for x in [surprise, filtered[t], step]]
             features = _describe(shown, self.network_input(ahead[t][..., -1:]))
-            outputs, hidden = self.networks.back(
-                torch.cat([features, ahead[t][..., :-1]], dim=2), hidden
-            )
-            gain = 0.9 * transition.conj() + 0.5 * _complex(outputs[..., 1:]).unflatten(
-                2, [order, order]
-            )
+            outputs, hidden = self.networks.back(torch.cat([features, ahead[t][..., :-1]], dim=2), hidden)
+            gain = 0.9 * transition.conj() + 0.5 * _complex(outputs[..., 1:]).unflatten(2, [order, order])
             step = (surprise.unsqueeze(4) * gain.unsqueeze(2)).sum(dim=3)
             state = filtered[t] + step
             means.append(state[..., 0])
@@ -213,8 +190,5 @@ def _describe(differences: list[Tensor], precision: Tensor) -> Tensor:
     correlation = (stacked[:, :, :1] * stacked[:, :, 1:3].conj()).sum(dim=3) * (
         power[..., :1] * power[..., 1:3]
     ).rsqrt()
-    parts = [
-        log_feature(0.01 + power * (1 + precision)),
-        torch.view_as_real(correlation).flatten(2),
-    ]
+    parts = [log_feature(0.01 + power * (1 + precision)), torch.view_as_real(correlation).flatten(2)]
     return torch.cat(parts, dim=2)

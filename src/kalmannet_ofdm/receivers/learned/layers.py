@@ -40,7 +40,7 @@ class Network(nn.Module):
 
     def forward(self, local: Tensor, overall: Tensor) -> tuple[Tensor, Tensor]:
         """Features of each position and of the whole frame → outputs of the same two kinds."""
-        if not torch.jit.is_scripting() and self.half_precision:  # noqa: SIM102
+        if not torch.jit.is_scripting() and self.half_precision:
             with torch.autocast(local.device.type, torch.bfloat16):
                 each, whole = self.compute(local, overall)
             return each.to(local.dtype), whole.to(local.dtype)

@@ -56,14 +56,10 @@ class FrameStatistics(nn.Module):
         power = abs2(from_pairs(prior.basis.detach().to("cpu", torch.float64)) @ atoms).mean(dim=0)
         is_delay = torch.arange(self.num_atoms) < self.num_atoms - prior.rank
         # Degrees 0 to 3 are kept apart; the higher ones mostly show the noise.
-        pooling = torch.block_diag(
-            torch.eye(4), torch.full((len(modes) - 4, 1), 1 / (len(modes) - 4))
-        )
+        pooling = torch.block_diag(torch.eye(4), torch.full((len(modes) - 4, 1), 1 / (len(modes) - 4)))
         self.register_buffer("atoms", to_pairs(atoms), persistent=False)
         self.register_buffer("modes", modes.flatten(0, 1), persistent=False)
-        self.register_buffer(
-            "fixed", torch.stack([log_feature(power) + 1, is_delay], 1), persistent=False
-        )
+        self.register_buffer("fixed", torch.stack([log_feature(power) + 1, is_delay], 1), persistent=False)
         self.register_buffer("pooling", pooling, persistent=False)
 
     def covariance(self, log_gains: Tensor) -> Tensor:
@@ -79,20 +75,10 @@ class FrameStatistics(nn.Module):
         """η [frame, block, link, rank], turned back by `rotation`, as [frame, rank, mode·column]."""
         time = torch.arange(information.shape[1], device=rotation.device, dtype=rotation.dtype)
         modes = self.modes * phasor(-rotation[:, None, None] * time) * math.sqrt(self.window)
-        return (
-            (modes @ information.flatten(2))
-            .unflatten(2, [-1, information.shape[3]])
-            .flatten(1, 2)
-            .mT
-        )
+        return (modes @ information.flatten(2)).unflatten(2, [-1, information.shape[3]]).flatten(1, 2).mT
 
     def features(
-        self,
-        precision: Tensor,
-        information: Tensor,
-        log_gains: Tensor,
-        reflection: Tensor,
-        turn: int,
+        self, precision: Tensor, information: Tensor, log_gains: Tensor, reflection: Tensor, turn: int
     ) -> tuple[Tensor, Tensor]:
         """[frame, atom, 11] and [frame, 18], from one block's mean J and the output of `by_mode`."""
         atoms, cov = from_pairs(self.atoms), self.covariance(log_gains[..., 0])

@@ -16,12 +16,7 @@ from kalmannet_ofdm.receivers.loop import KalmanReceiver, View
 
 
 def tone_features(
-    seen: Observation,
-    view: View,
-    symbols: Symbols,
-    residual: Tensor,
-    bits_per_symbol: int,
-    turn: int,
+    seen: Observation, view: View, symbols: Symbols, residual: Tensor, bits_per_symbol: int, turn: int
 ) -> tuple[Tensor, Tensor]:
     """Power ratios [9, frame, block, tone] and facts of the frame [frame, 6]; none sees a phase."""
     noise = view.noise + residual
@@ -63,9 +58,7 @@ class ToneNetwork(Network):
         self.along_tones = nn.Sequential(
             Mixer(2 * width, 1), Mixer(2 * width, 2), nn.Linear(2 * width, width)
         )
-        self.within_block = nn.Sequential(
-            nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width)
-        )
+        self.within_block = nn.Sequential(nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
         self.own = nn.Linear(width, width, bias=False)
         self.head = zero_linear(width, 5)
 
@@ -78,11 +71,7 @@ class ToneNetwork(Network):
         columns = torch.cat([columns, overall.unsqueeze(1).expand(-1, tones, -1)], dim=2)
         by_tone = self.along_tones(self.widen(columns)).movedim(2, 0).contiguous()
         by_block = self.within_block((hidden.sum(dim=3) / tones).movedim(0, 2)).movedim(2, 0)
-        hidden = (
-            (_mix(self.own.weight, hidden) + by_tone.unsqueeze(2))
-            .add_(by_block.unsqueeze(3))
-            .relu_()
-        )
+        hidden = (_mix(self.own.weight, hidden) + by_tone.unsqueeze(2)).add_(by_block.unsqueeze(3)).relu_()
         return _mix(self.head.weight, hidden) + self.head.bias[:, None, None, None], overall
 
 
@@ -117,9 +106,7 @@ class LearnedLoop(KalmanReceiver):
     def refine(self, seen: Observation, view: View, turn: int) -> View:
         if not self.use_tone_network:
             return view
-        channel, variance, noise = [
-            self.network_input(x) for x in [view.channel, view.variance, view.noise]
-        ]
+        channel, variance, noise = [self.network_input(x) for x in [view.channel, view.variance, view.noise]]
         shown = View(channel, variance, noise, None, None, None)
         symbols = self.detect(seen, shown, None, False)
         local, overall = tone_features(

@@ -55,9 +55,7 @@ class UnrolledReceiver(LearnedLoop):
         if prior.order > MAX_ORDER:
             raise InputError(f"unrolled takes priors up to AR order {MAX_ORDER}, got {prior.order}")
         if chosen.schedule not in ("cyclic", "tracking"):
-            raise InputError(
-                f"unrolled runs the cyclic or tracking schedule, got '{chosen.schedule}'"
-            )
+            raise InputError(f"unrolled runs the cyclic or tracking schedule, got '{chosen.schedule}'")
         super().__init__(
             grid,
             prior,

@@ -1,0 +1,64 @@
+"""One field of a batch of packets, received as a grid that opens with known symbols."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.priors.prior import Prior
+from kalmannet_ofdm.receivers.linear import LeastSquaresReceiver
+from kalmannet_ofdm.receivers.loop import KalmanReceiver
+from kalmannet_ofdm.wifi.coding import FieldDecoder
+from kalmannet_ofdm.wifi.standard import FFT_SIZE, PILOT_TONES, SAMPLE_RATE, SUBCARRIERS, Rate
+
+RECEIVERS = ("ls", "kalman", "em", "ep", "turbo")
+
+
+def _grid(tones: Tensor, pilot_mask: Tensor, modulation: str) -> Grid:
+    return Grid(
+        num_tones=len(tones),
+        num_ofdm_symbols=len(pilot_mask),
+        subcarrier_spacing_hz=SAMPLE_RATE / FFT_SIZE,
+        subcarriers=tones.tolist(),
+        modulation=modulation,
+        pilots=pilot_mask.tolist(),
+    )
+
+
+@functools.cache
+def indoor_prior() -> Prior:
+    """Power falls by e every 100 ns after the strongest path, and every 35 ns before it."""
+    delays = torch.arange(-250, 601, 10).double() * 1e-9
+    powers = torch.where(delays < 0, delays / 35e-9, -delays / 100e-9).exp()
+    response = _grid(SUBCARRIERS, PILOT_TONES[None], "bpsk").delay_response(delays)
+    return Prior.from_covariance((response * powers / powers.sum()) @ response.mH, 0.99998, rank=16)
+
+
+def receive_field(
+    receiver: str, y: Tensor, noise_var: Tensor, known: Tensor, rate: Rate, steps: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The decoded bits [packet, bit], and the channel [packet, symbol, 48] that they crossed.
+
+    `y` and `known` are [packet, symbol, 52], and `steps` is as for `FieldDecoder`.
+    """
+    pilot_mask = known[0] != 0
+    lead = int(pilot_mask.all(dim=1).sum())
+    decoder = FieldDecoder(rate, len(pilot_mask) - lead, steps)
+    if receiver == "ls":
+        # The usual receiver: the known symbols' mean serves the whole packet.
+        y = torch.cat([(y * known.conj())[:, :lead].mean(dim=1, keepdim=True), y[:, lead:]], dim=1)
+        pilot_mask = pilot_mask[lead - 1 :, ~PILOT_TONES]
+        plain = LeastSquaresReceiver(_grid(SUBCARRIERS[~PILOT_TONES], pilot_mask, rate.modulation))
+        llr, channel, _ = plain(y[:, None, :, ~PILOT_TONES], noise_var, pilot_mask[None])
+        return decoder.decode(llr), channel[:, 0, 0, 1:]
+    loop = KalmanReceiver(
+        _grid(SUBCARRIERS, pilot_mask, rate.modulation),
+        indoor_prior(),
+        rule="em" if receiver in ("em", "kalman") else "ep",
+        iterations=0 if receiver == "kalman" else 4,
+    ).eval()
+    if receiver == "turbo":
+        loop.codec = decoder
+    llr, channel, _ = loop(y[:, None], noise_var, known[:, None])
+    return decoder.decode(llr), channel[:, 0, 0, lead:, ~PILOT_TONES]
