@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import numpy as np
@@ -43,7 +44,7 @@ def test_decoders_equal_brute_force(seed, length):
 )
 def test_each_users_codeword_fills_its_bits_and_decodes(rate, sizes):
     edges = np.cumsum([0, *sizes])
-    users = [list(range(a, b)) for a, b in zip(edges, edges[1:])]
+    users = [list(range(a, b)) for a, b in itertools.pairwise(edges)]
     grid = Grid(num_tones=int(edges[-1]), num_ofdm_symbols=5, modulation="bpsk", pilots=1, users=users)
     codec = Codec(grid, Coding(rate=rate))
     message = torch.randint(2, (4, codec.num_message_bits), dtype=torch.uint8)

@@ -140,7 +140,8 @@ def _check_fit(recording: Recording, grid: Grid) -> None:
         raise InputError(f"{recording.name} has other subcarriers than the grid; set grid.subcarriers")
     if rx < grid.num_rx or tx < grid.num_tx:
         raise InputError(
-            f"{recording.name} has {rx} rx × {tx} tx antennas, and the grid needs {grid.num_rx} × {grid.num_tx}"
+            f"{recording.name} has {rx} rx × {tx} tx antennas, "
+            f"and the grid needs {grid.num_rx} × {grid.num_tx}"
         )
     if count < grid.num_ofdm_symbols:
         raise InputError(

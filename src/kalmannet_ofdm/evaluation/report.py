@@ -33,7 +33,8 @@ _COLUMNS: list[_Column] = [
     ("frames_per_second", "frames/s", "{:.0f}".format),
 ]
 _STYLE = """body{font:15px/1.5 system-ui,sans-serif;max-width:75em;margin:2em auto;padding:0 1em;color:#222}
-table{border-collapse:collapse;margin:1em 0}th,td{padding:.15em .7em;text-align:right;border-bottom:1px solid #ddd}
+table{border-collapse:collapse;margin:1em 0}
+th,td{padding:.15em .7em;text-align:right;border-bottom:1px solid #ddd}
 img{max-width:100%;width:35em}pre{background:#f5f5f5;padding:1em;overflow:auto}"""
 
 
@@ -78,9 +79,8 @@ def write_report(results: dict[str, Any], out: PathLike) -> Path:
             figure, (axes,) = new_figure()
             plot_curves(axes, rows, key, results["scenario"])
             save_figure(figure, path)
-            images.append(
-                f'<img alt="{label}" src="data:image/png;base64,{base64.b64encode(path.read_bytes()).decode()}">'
-            )
+            encoded = base64.b64encode(path.read_bytes()).decode()
+            images.append(f'<img alt="{label}" src="data:image/png;base64,{encoded}">')
     write_text(folder / "report.html", _page(results, images))
     return folder / "report.html"
 

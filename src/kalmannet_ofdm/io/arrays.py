@@ -46,7 +46,8 @@ class ArrayFile:
         shape, load = self.entries[name]
         if math.prod(shape) > MAX_ARRAY_VALUES:
             raise InputError(
-                f"{self.path}: '{name}' {list(shape)} is over the limit of {MAX_ARRAY_VALUES} values; split the file"
+                f"{self.path}: '{name}' {list(shape)} is over the limit of {MAX_ARRAY_VALUES} values; "
+                "split the file"
             )
         with unreadable(self.path):
             array = np.asarray(load())
@@ -67,9 +68,8 @@ def unreadable(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(
-            f"{path}: the file is damaged or cut short ({str(error).splitlines()[0] if str(error) else type(error).__name__:.80})"
-        ) from None
+        cause = (str(error) or type(error).__name__).splitlines()[0]
+        raise InputError(f"{path}: the file is damaged or cut short ({cause:.80})") from None
 
 
 @contextlib.contextmanager

@@ -42,7 +42,8 @@ class Capture:
     def __init__(self, path: Path, source: _Source, sample_rate: float, target_rate: float):
         if not 0.8 * target_rate <= sample_rate <= 100 * target_rate:
             raise InputError(
-                f"{path}: the sample rate must be {0.8 * target_rate:g} to {100 * target_rate:g} Hz, got {sample_rate:g}"
+                f"{path}: the sample rate must be {0.8 * target_rate:g} to {100 * target_rate:g} Hz, "
+                f"got {sample_rate:g}"
             )
         self.path, self._source, self.sample_rate = path, source, sample_rate
         self.ratio = Fraction(target_rate / sample_rate).limit_denominator(20_000)

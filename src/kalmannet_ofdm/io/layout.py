@@ -75,7 +75,8 @@ def locate(
         )
     if len(found) > 1:
         raise InputError(
-            f"{file.path}: several arrays could be {role}; choose with --var {role}=NAME from {file.contents()}"
+            f"{file.path}: several arrays could be {role}; "
+            f"choose with --var {role}=NAME from {file.contents()}"
         )
     return found[0] if found else None
 
@@ -101,7 +102,8 @@ def read_complex(
             array = array[..., 0] + 1j * array[..., 1]
         elif role != "pilots":
             raise InputError(
-                f"{file.path}: '{names[0]}' {list(array.shape)} is real; give {role} as complex values, with a last axis of 2, or as --var {role}=REAL,IMAG"
+                f"{file.path}: '{names[0]}' {list(array.shape)} is real; give {role} as complex values, "
+                f"with a last axis of 2, or as --var {role}=REAL,IMAG"
             )
     array = arrange(file, array, role, sizes, layout)
     if not np.isfinite(array).all():
@@ -122,7 +124,8 @@ def arrange(file: ArrayFile, array: np.ndarray, role: str, sizes: Sizes, layout:
     options = _readings(array.shape, list(sizes.values()), exact=role in layout.axes)
     if len(options) != 1:
         raise InputError(
-            f"{problem}; if its axes are in another order, or some are missing, list them with --axes {role}=…"
+            f"{problem}; if its axes are in another order, or some are missing, "
+            f"list them with --axes {role}=…"
         )
     return array.reshape(options.pop())
 

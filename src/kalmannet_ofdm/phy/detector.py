@@ -137,10 +137,7 @@ class Detector(nn.Module):
 
     def known(self, sent: Tensor) -> Symbols:
         """The moments of blocks [frame, block, slot, tx, tone] that are known for certain."""
-        if self.multiplexing:
-            energy = outer(sent)
-        else:
-            energy = abs2(sent).sum(dim=[2, 3], keepdim=True) / self.num_tx
+        energy = outer(sent) if self.multiplexing else abs2(sent).sum(dim=[2, 3], keepdim=True) / self.num_tx
         return Symbols(sent, energy, energy, None)
 
     def forward(

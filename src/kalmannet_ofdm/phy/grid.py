@@ -45,7 +45,8 @@ class Grid(Settings):
         space_time_code: single, alamouti, ostbc3, ostbc4, multiplex2 to multiplex4, or matrices.
         pilots: for each block, a count k (on tones ⌊j·N/k⌋ of the used ones) or a list of tones.
             Give one count for all blocks, a list that repeats, {block: entry} with an
-            optional "default", or a boolean mask [block, tone]. With `users`, tones count within each user's band.
+            optional "default", or a boolean mask [block, tone]. With `users`, tones count
+            within each user's band.
         pilot_symbols: (real, imaginary) values that repeat over the pilots in the order of
             block, tone and space-time symbol. By default QPSK drawn from `pilot_seed`.
         null_tones: guards and DC, which carry nothing.

@@ -126,7 +126,8 @@ class ModeBank(nn.Module):
         gram = unit.conj() @ unit.mT + torch.diag_embed(1 - self.active)
         if bool(torch.linalg.eigvalsh(gram).min() < 1e-5):
             raise InputError(
-                "the preamble is rank-deficient: it cannot tell the taps' variations apart. Use random symbols"
+                "the preamble is rank-deficient: it cannot tell the taps' variations apart. "
+                "Use random symbols"
             )
 
     def gains(self, belief: Mixture) -> tuple[Tensor, Tensor]:

@@ -44,7 +44,7 @@ class RecordedSeries(nn.Module):
 
     def __init__(self, files: Sequence[Path], layout: Layout, length: int):
         super().__init__()
-        self.length, pieces, starts, offset = length, [], [], 0
+        self.length, pieces, starts, offset = length, list[Tensor](), [], 0
         for file in files:
             series, observed = as_series(read_recording(file, layout))
             if series.shape[1] < 2 * length or (pieces and series.shape[2] != pieces[0].shape[1]):

@@ -114,7 +114,8 @@ def _check_same_run(last: Path, identity: dict[str, Any]) -> None:
     for key in earlier:
         if earlier[key] != now.get(key):
             raise InputError(
-                f"{last.parent} holds a run with another `{key}`; choose another folder, or restore {earlier[key]!s:.80}"
+                f"{last.parent} holds a run with another `{key}`; "
+                f"choose another folder, or restore {earlier[key]!s:.80}"
             )
 
 

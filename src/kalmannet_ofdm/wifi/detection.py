@@ -32,7 +32,7 @@ def detect(samples: Tensor) -> Preambles:
     will do alone. It measures offsets up to 156 kHz, and the short one up to 625 kHz.
     """
     # Noise alone passes the first threshold about once in 10⁷ windows.
-    whole = _refined(samples, _repeats(samples, _SHORT, 0.33, LTF_OFFSET), 0.1, [12 - LTF_OFFSET, -20])
+    whole = _refined(samples, _repeats(samples, _SHORT, 0.33, LTF_OFFSET), 0.08, [12 - LTF_OFFSET, -20])
     cut = _repeats(samples, FFT_SIZE, 0.7, FFT_SIZE // 2)
     cut = cut.select(((cut.ltf_start[:, None] - whole.ltf_start).abs() > 2 * _FIELD).all(dim=1))
     cut = _refined(samples, cut._replace(dc=torch.zeros_like(cut.dc)), 0.25, [-20])
@@ -64,10 +64,11 @@ def _refined(samples: Tensor, rough: Preambles, threshold: float, fields: list[i
         index = first.clamp(min=0)[:, None] + torch.arange(length)
         return (samples[index] - rough.dc[:, None]) * phasor(-rough.frequency[:, None] * index)
 
-    first, template = rough.ltf_start - _SEARCH, long_training().repeat(2)
-    windows = stretch(first, 2 * _SEARCH + len(template)).unfold(1, len(template), 1)
-    match = abs2(windows @ template.conj()) / abs2(windows).sum(dim=2).clamp(min=1e-300)
-    best, offset = (match / abs2(template).sum()).max(dim=1)
+    first, template = rough.ltf_start - _SEARCH, long_training()
+    windows = stretch(first, 2 * (_SEARCH + FFT_SIZE)).unfold(1, FFT_SIZE, 1)
+    match = abs2(windows @ template.conj()) / (abs2(windows).sum(dim=2) * abs2(template).sum() + 1e-300)
+    # Both symbols must match, or a start one symbol late would pass.
+    best, offset = torch.minimum(match[:, :-FFT_SIZE], match[:, FFT_SIZE:]).max(dim=1)
     parts = torch.stack([stretch(first + offset + lead, _FIELD - _SHORT) for lead in fields])
     turn = (parts[..., FFT_SIZE:] * parts[..., :-FFT_SIZE].conj()).sum(dim=(0, 2)).angle()
     return Preambles(first + offset, rough.frequency + turn / FFT_SIZE, rough.dc).select(best > threshold)

@@ -1,0 +1,62 @@
+import pytest
+import torch
+from references import assert_close
+
+import kalmannet_ofdm as kn
+from kalmannet_ofdm.channels import Random, SionnaChannel
+
+phy = pytest.importorskip("sionna.phy", reason="needs the sionna extra")
+
+
+@pytest.mark.parametrize("streams", [1, 2])
+def test_a_sionna_link_decodes_through_our_estimator_and_llrs(streams):
+    phy.config.seed = 0
+    grid = phy.ofdm.ResourceGrid(8, 39, 30e3, 1, streams, 4, (3, 3), True, "kronecker", [1, 6])
+    encoder = phy.fec.ldpc.LDPC5GEncoder(grid.num_data_symbols * 2, grid.num_data_symbols * 4)
+    decoder = phy.fec.ldpc.LDPC5GDecoder(encoder, num_iter=8)
+    bits = phy.mapping.BinarySource()([6, 1, streams, encoder.k])
+    sent = phy.ofdm.ResourceGridMapper(grid)(phy.mapping.Mapper("qam", 4)(encoder(bits)))
+    tdl = phy.channel.tr38901.TDL("A", 3e-7, 3.5e9, max_speed=20.0, num_rx_ant=4, num_tx_ant=streams)
+    y, h = phy.channel.OFDMChannel(tdl, grid, return_channel=True)(sent, 0.02)
+
+    channel = SionnaChannel(delay_spread_s=3e-7, speed_kmh=(0, 72))
+    scenario = kn.Scenario(grid=kn.sionna.from_resource_grid(grid, "16qam", num_rx=4), channel=channel)
+    estimator = kn.sionna.ChannelEstimator(kn.load_receiver("ep", scenario), grid)
+    assert torch.equal(decoder(estimator.llr(y, 0.02)), bits)
+
+    no = torch.full((6,), 0.02)
+    (h_hat, err_var), (theirs, _) = estimator(y, no), phy.ofdm.LSChannelEstimator(grid, "lin")(y, no)
+    error, their_error = (
+        (x - h[..., grid.effective_subcarrier_ind]).abs().square().mean() for x in (h_hat, theirs)
+    )
+    assert h_hat.shape == err_var.shape == theirs.shape
+    assert error < their_error / 5 and 0.5 < err_var.mean() / error < 2
+    management = phy.mimo.StreamManagement([[1]], streams)
+    detector = phy.ofdm.LinearDetector("lmmse", "bit", "app", grid, management, "qam", 4)
+    assert torch.equal(decoder(detector(y, h_hat, err_var, no)), bits)
+
+
+@pytest.mark.parametrize("model", ["sionna-tdl", "sionna-cdl"])
+def test_sionna_channels_are_seeded_by_us_and_have_unit_power(model):
+    grid, channel = kn.Grid(num_tones=16, num_ofdm_symbols=2, num_rx=2, pilots=4), SionnaChannel(model=model)
+    before = phy.config.torch_rng().get_state()
+    first, again, other = (channel.sample(grid, 400, Random(seed)) for seed in (0, 0, 1))
+    assert torch.equal(first, again) and not torch.equal(first, other)
+    assert torch.equal(before, phy.config.torch_rng().get_state())
+    assert first.abs().square().mean() == pytest.approx(1, abs=0.15)
+
+
+def test_sionnas_estimators_are_rows_that_agree_with_ours():
+    scenario = kn.Scenario.load("siso", {"grid.null_tones": [0, 32], "grid.pilots": 20})
+    rows = kn.benchmark(scenario, ["sionna-ls", "ls", "sionna-lmmse", "lmmse"], 15, 60)["rows"]
+    nmse = [row["nmse_db"] for row in rows]
+    assert abs(nmse[0] - nmse[1]) < 1.5 and nmse[3] < nmse[2] < nmse[0] - 1
+
+
+def test_nr_reference_signals_equal_sionnas():
+    carrier = phy.nr.CarrierConfig(n_size_grid=3, slot_number=5, n_cell_id=77)
+    dmrs = phy.nr.PUSCHDMRSConfig(additional_position=1, num_cdm_groups_without_data=1)
+    wanted = torch.tensor(phy.nr.PUSCHConfig(carrier, dmrs).dmrs_grid).mT
+    assert_close(
+        kn.Grid(nr={"resource_blocks": 3, "slot": 5, "scrambling_id": 77}).pilot_grid(), wanted, 1e-6
+    )
