@@ -38,7 +38,7 @@ def fit_fading(
     `fit` takes `order`, `method` and `stride` of `fit_poles`. By default the order is 2, and the
     stride is `steps` unless the channel decorrelates sooner.
     """
-    start = acquisition.last_change(hold_forecast(series, observed), max(steps, 1))
+    start = acquisition.last_change(hold_forecast(series, observed), margin=max(64, 8 * steps))
     series, observed = series[:, start:], observed[start:]
     fit = {"order": 2, "stride": acquisition.safe_stride(series, steps), **fit}
     pooled = series[..., :: -(-series.shape[2] // 32)]

@@ -99,20 +99,21 @@ def safe_stride(series: Tensor, most: int) -> int:
     return max(most, 1)
 
 
-def last_change(series: Tensor, lag: int, margin: int = 64) -> int:
+def last_change(series: Tensor, lag: int = 5, margin: int = 64) -> int:
     """Where the rate of change steps by over 3 dB, as when a still radio starts to move; else 0.
 
-    It is the likeliest split of |h[t] − h[t − lag]|² into two levels, `margin` steps from the ends.
+    It is the likeliest split of |h[t + lag] − h[t]|² into two levels, `margin` steps from the ends.
+    Nine tenths of |h[t + 1] − h[t]|² are taken off first, since that is mostly noise.
     """
-    change = abs2(series[..., lag:, :] - series[..., :-lag, :]).movedim(-2, 0).flatten(1).mean(dim=1)
-    margin = max(margin, 8 * lag)
-    if len(change) <= 2 * margin:
+    length = series.shape[-2] - lag
+    if length <= 2 * margin:
         return 0
-    count, total = torch.arange(margin, len(change) - margin), change.cumsum(dim=0)
-    rest = len(change) - count
-    before, after = total[count - 1] / count, (total[-1] - total[count - 1]) / rest
-    before, after = before.clamp(min=1e-30).log10(), after.clamp(min=1e-30).log10()
-    best = (count * before + rest * after).argmin()
+    far, near = (abs2(series.narrow(-2, step, length) - series.narrow(-2, 0, length)) for step in (lag, 1))
+    total = (far - 0.9 * near).movedim(-2, 0).flatten(1).mean(dim=1).cumsum(dim=0)
+    count = torch.arange(margin, length - margin)
+    levels = torch.stack([total[count - 1] / count, (total[-1] - total[count - 1]) / (length - count)])
+    before, after = levels.clamp(min=0.1 * float(near.mean()) + 1e-30).log10()
+    best = (count * before + (length - count) * after).argmin()
     return int(count[best]) if (before - after)[best].abs() > 0.3 else 0
 
 
