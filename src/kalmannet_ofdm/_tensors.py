@@ -3,6 +3,10 @@
 import torch
 from torch import Tensor
 
+# glibc hands freed memory back to the system until it has once freed a large block, and refetching it
+# costs the receiver loop up to half its time. This block is never touched, so it costs nothing.
+torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+
 
 def abs2(x: Tensor) -> Tensor:
     """|x|² of a complex tensor, without the square root and its singular gradient at 0."""
@@ -10,13 +14,20 @@ def abs2(x: Tensor) -> Tensor:
 
 
 def total_power(x: Tensor, axes: list[int]) -> Tensor:
-    """Σ|x|² over `axes`, which are dropped."""
-    return (x * x.conj()).sum(dim=axes).real.contiguous()
+    """Σ|x|² over `axes`, which are dropped and count from the front."""
+    real, imaginary = torch.view_as_real(x.resolve_conj()).square().sum(dim=axes).unbind(-1)
+    return real + imaginary
 
 
-def sum_over(x: Tensor, axis: int) -> Tensor:
-    """`x.sum(axis)`, free of charge where that axis has size 1."""
-    return x.squeeze(axis) if x.shape[axis] == 1 else x.sum(dim=axis)
+def contract(left: Tensor, right: Tensor, axis: int) -> Tensor:
+    """`(left * right).sum(axis)`, for an axis that both have. A short one needs no large product."""
+    if left.shape[axis] > 4:
+        return (left * right).sum(dim=axis)
+    lefts, rights = left.resolve_conj().unbind(axis), right.resolve_conj().unbind(axis)
+    total = lefts[0] * rights[0]
+    for i in range(1, len(lefts)):
+        total = torch.addcmul(total, lefts[i], rights[i])
+    return total
 
 
 def hermitian(matrix: Tensor) -> Tensor:

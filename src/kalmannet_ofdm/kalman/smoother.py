@@ -75,7 +75,7 @@ def _infer(
     for part in [precision, transition, process_cov, initial_cov]:
         shared = shared and part.shape[0] == 1
     if shared:
-        information, initial_mean = _fold(information), _fold(initial_mean)
+        information, initial_mean = fold_frames(information), fold_frames(initial_mean)
     batch = information.shape[0]
     precision, transition = precision.expand(batch, -1, -1, -1), transition.expand(batch, -1, -1)
 
@@ -104,13 +104,18 @@ def _infer(
         _sweep_back(transition, filtered, solved, states, covariance) if smooth else _as_filtered(filtered)
     )
     if shared:
-        mean = mean.squeeze(0).unflatten(-1, [columns, -1]).movedim(3, 0)
+        mean = unfold_frames(mean, columns)
     return Estimate(mean, hermitian(cov) if covariance else None, total)
 
 
-def _fold(x: Tensor) -> Tensor:
+def fold_frames(x: Tensor) -> Tensor:
     """[frame, ..., columns] → [1, ..., columns·frame]."""
     return x.movedim(0, -1).flatten(-2).unsqueeze(0)
+
+
+def unfold_frames(x: Tensor, columns: int) -> Tensor:
+    """The inverse of `fold_frames`."""
+    return x.squeeze(0).unflatten(-1, [columns, -1]).movedim(-1, 0)
 
 
 def _as_filtered(filtered: list[Tensor]) -> tuple[Tensor, Tensor]:

@@ -21,7 +21,8 @@ def log2_e() -> float:
 
 def _weights(scores: Tensor, peak: Tensor) -> Tensor:
     # The floor keeps out denormal numbers, which slow a CPU many times over.
-    return torch.threshold(scores - peak, -55.0, -55.0).exp2()
+    floored = torch.threshold_(scores - peak, -55.0, -55.0)
+    return floored.exp2() if floored.requires_grad else floored.exp2_()
 
 
 def posterior_mean(scores: Tensor, statistics: Tensor, hard: bool) -> Tensor:

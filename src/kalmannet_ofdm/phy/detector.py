@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from kalmannet_ofdm._tensors import abs2, as_complex, from_pairs, has_values, is_double, to_pairs
+from kalmannet_ofdm._tensors import as_complex, from_pairs, has_values, is_double, to_pairs, total_power
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.phy.differential import differential_llr
 from kalmannet_ofdm.phy.equalisers import JointSearch, OrthogonalCombiner, SoftCancellation, Symbols, outer
@@ -137,7 +137,9 @@ class Detector(nn.Module):
 
     def known(self, sent: Tensor) -> Symbols:
         """The moments of blocks [frame, block, slot, tx, tone] that are known for certain."""
-        energy = outer(sent) if self.multiplexing else abs2(sent).sum(dim=[2, 3], keepdim=True) / self.num_tx
+        energy = (
+            outer(sent) if self.multiplexing else total_power(sent, [2, 3])[:, :, None, None] / self.num_tx
+        )
         return Symbols(sent, energy, energy, None)
 
     def forward(

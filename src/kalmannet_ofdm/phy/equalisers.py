@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from kalmannet_ofdm._tensors import as_complex, identity, sum_over, to_pairs, total_power
+from kalmannet_ofdm._tensors import as_complex, contract, identity, to_pairs, total_power
 from kalmannet_ofdm.phy.constellation import (
     Constellation,
     SoftSymbols,
@@ -87,7 +87,7 @@ class OrthogonalCombiner(nn.Module):
         self, y: Tensor, channel: Tensor, noise: Tensor, prior_llr: Tensor | None, hard: bool, with_llr: bool
     ) -> Symbols:
         slots, tx, axes = y.shape[3], channel.shape[3], self.constellation.num_axes
-        product = sum_over(y.unsqueeze(4) * channel.conj().unsqueeze(3), 2).flatten(2, 3)
+        product = contract(y.unsqueeze(4), channel.conj().unsqueeze(3), 2).flatten(2, 3)
         weight = noise.reciprocal()
         matched = self._combine(self.generators, _planes(product)[:axes]) * weight
         gain = total_power(channel, [2, 3]) * (self.gain * weight)

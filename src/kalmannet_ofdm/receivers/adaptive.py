@@ -41,7 +41,7 @@ class AdaptiveReceiver(KalmanReceiver):
         return Assumptions(model, noise, torch.jit.annotate(list[Tensor], []))
 
     def estimate(self, assumed: Assumptions, evidence: Evidence, covariance: bool) -> Posterior:
-        return self.estimator(assumed.model, evidence, True, True)
+        return self.estimator(assumed.model, evidence, True, True, assumed.in_double)
 
     def adapt(
         self,
@@ -65,7 +65,7 @@ class AdaptiveReceiver(KalmanReceiver):
         moments = moments.unflatten(3, [-1, rank]).mean(dim=3)
         powers = moments[:, 0, 0].real.clamp(min=1e-6).repeat(1, self.estimator.group)
         pooled = (moments * self.estimator.column_powers()).sum(dim=-1)
-        reflection = _burg(pooled, assumed.model.transition)
+        reflection = _burg(pooled, self.model_of(assumed).transition)
         noise = assumed.noise if turn == 0 else self._noise(seen, symbols, posterior)
         return self._assumptions(reflection, as_complex(torch.diag_embed(powers)), noise)
 

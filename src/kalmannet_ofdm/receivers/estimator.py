@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from kalmannet_ofdm._tensors import (
     abs2,
     from_pairs,
+    has_values,
     identity,
     is_double,
     kron,
@@ -17,6 +18,7 @@ from kalmannet_ofdm._tensors import (
 )
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman import StateSpace, kalman_smoother
+from kalmannet_ofdm.kalman.first_order import is_well_scaled, smooth_first_order
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.dynamics import column_dynamics, lattice
 from kalmannet_ofdm.priors.prior import Prior
@@ -53,6 +55,8 @@ class ChannelEstimator(nn.Module):
         elif prior.tx_correlation is not None or grid.space_time_code.is_multiplexing:
             self.group = grid.num_tx
         self.size = self.group * prior.rank
+        alpha, is_white = from_pairs(prior.reflection), prior.rx_correlation is prior.tx_correlation is None
+        self.first_order = is_white and alpha.numel() == 1 and not alpha.is_meta and is_well_scaled(alpha)
         if self.size * prior.order > MAX_STATES:
             raise InputError(
                 f"the prior needs {self.size * prior.order} Kalman states, and the limit is "
@@ -150,17 +154,37 @@ class ChannelEstimator(nn.Module):
         return abs2(from_pairs(self.prior.basis)).mean(dim=0)
 
     def forward(
-        self, model: StateSpace, evidence: Evidence, covariance: bool = True, all_states: bool = False
+        self,
+        model: StateSpace | None,
+        evidence: Evidence,
+        covariance: bool = True,
+        all_states: bool = False,
+        in_double: bool = False,
     ) -> Posterior:
-        """The M-step: smooth all blocks' evidence, in the precision of `model`."""
-        widen = is_double(model.initial_cov) and not is_double(evidence.information)
+        """The M-step: smooth all blocks' evidence under `model`, or under the prior if that is None."""
+        widen = in_double and not is_double(evidence.information)
         if widen:
             evidence = Evidence(to_double(evidence.precision), to_double(evidence.information))
         precision, information = self.project(evidence)
-        states = model.initial_cov.shape[-1] if all_states else self.size
-        found = kalman_smoother(model, precision, information, states, covariance, False)
-        channel, cov, mean, state_cov = self.expand(found.mean, found.cov)
+        alpha = from_pairs(self.prior.reflection).flatten().to(precision.dtype)
+        if model is None and self._is_first_order(alpha):
+            mean, state_cov = smooth_first_order(alpha, precision, information, covariance)
+        else:
+            f, q, start, spread = self.model() if model is None else model
+            if widen:
+                f, q, start, spread = to_double(f), to_double(q), to_double(start), to_double(spread)
+            states = spread.shape[-1] if all_states else self.size
+            mean, state_cov, _ = kalman_smoother(
+                StateSpace(f, q, start, spread), precision, information, states, covariance, False
+            )
+        channel, cov, mean, state_cov = self.expand(mean, state_cov)
         if widen:
             narrow = None if state_cov is None else to_single(state_cov)
             return Posterior(to_single(channel), to_single(cov), to_single(mean), narrow)
         return Posterior(channel, cov, mean, state_cov)
+
+    def _is_first_order(self, alpha: Tensor) -> bool:
+        if not self.first_order or alpha.requires_grad:
+            return False
+        # α may have been trained since this module was built; on a CPU looking costs nothing.
+        return is_well_scaled(alpha) if alpha.is_cpu and has_values(alpha) else True

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kalmannet_ofdm._tensors import identity, kron, sum_over, total_power
+from kalmannet_ofdm._tensors import as_complex, contract, identity, kron, total_power
 from kalmannet_ofdm.phy.equalisers import Symbols
 
 
@@ -50,12 +50,12 @@ def trace(matrix: Tensor) -> Tensor:
 
 def correlate(sent: Tensor, y: Tensor) -> Tensor:
     """Xᴴ·Y for `sent` [frame, block, slot, tx, tone] and y [frame, block, rx, slot, tone]."""
-    return sum_over(sent.conj().resolve_conj().unsqueeze(2) * y.unsqueeze(4), 3)
+    return contract(sent.conj().unsqueeze(2), y.unsqueeze(4), 3)
 
 
 def misfit(y: Tensor, sent: Tensor, channel: Tensor) -> Tensor:
     """|Y − X·H|², averaged over slots and receive antennas."""
-    return mean_power(y - sum_over(sent.unsqueeze(2) * channel.unsqueeze(3), 4))
+    return mean_power(y - contract(sent.unsqueeze(2), channel.unsqueeze(3), 4))
 
 
 def symbol_doubt(symbols: Symbols, channel: Tensor, variance: Tensor) -> Tensor:
@@ -77,10 +77,15 @@ def expected_misfit(
     return error.sum(dim=[1, 2], keepdim=True) / used.sum(dim=[1, 2], keepdim=True)
 
 
+def _blend(a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Tensor:
+    """a·x + b·y for real weights on each tone, in two passes over the links."""
+    return torch.addcmul(as_complex(a) * x, as_complex(b), y)
+
+
 def em_evidence(y: Tensor, symbols: Symbols, noise: Tensor) -> Evidence:
     """d = E[XᴴX]/σ² and z = E[X]ᴴ·Y/σ². For known symbols this is exact."""
     weight = per_link(noise.reciprocal())
-    return Evidence(symbols.energy * weight, correlate(symbols.mean, y) * weight)
+    return Evidence(symbols.energy * weight, correlate(symbols.mean, y) * as_complex(weight))
 
 
 def ep_evidence(
@@ -93,6 +98,10 @@ def ep_evidence(
     """
     precision = symbols.coherent * per_link((noise + doubt).reciprocal())
     weight = per_link((noise + trace(symbols.energy) * variance).reciprocal())
+    if precision.shape[2] == 1:
+        own = (1 + precision * per_link(variance)) * weight
+        information = _blend(own, correlate(symbols.mean, y), precision - own * symbols.energy, channel)
+        return Evidence(precision, information)
     gradient = (correlate(symbols.mean, y) - times(symbols.energy, channel)) * weight
     return Evidence(precision, gradient + times(precision, channel + per_link(variance) * gradient))
 
@@ -103,11 +112,13 @@ def leave_one_out(channel: Tensor, cov: Tensor, evidence: Evidence) -> tuple[Ten
     `cov` is [frame, block, g, g, tone] over g links that are estimated jointly.
     Returns H°, and v° averaged over links.
     """
-    pull = times(evidence.precision, channel) - evidence.information
     group = cov.shape[2]
     if group == 1:
         variance = cov / (1 - cov * evidence.precision).clamp(min=1e-3)
-        return channel + variance * pull, trace(variance)
+        return _blend(1 + variance * evidence.precision, channel, -variance, evidence.information), trace(
+            variance
+        )
+    pull = times(evidence.precision, channel) - evidence.information
     v, d = cov.movedim(4, 2), evidence.precision.movedim(4, 2)
     d = kron(identity(group // d.shape[-1], v), d)
     system = 1.0001 * identity(group, v) - v @ d

@@ -7,7 +7,7 @@ from pydantic import Field
 from torch import Tensor
 
 from kalmannet_ofdm._settings import Caseless, Settings
-from kalmannet_ofdm._tensors import abs2, has_values, to_double
+from kalmannet_ofdm._tensors import abs2, has_values
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman import Gaussian, StateSpace, predict, update
 from kalmannet_ofdm.phy.coding import Codec, Coding
@@ -66,9 +66,10 @@ class View(NamedTuple):
 class Assumptions(NamedTuple):
     """What the loop takes a frame's statistics to be. Adaptive receivers revise them each turn."""
 
-    model: StateSpace
+    model: StateSpace | None  # None is the prior's own
     noise: Tensor
     memory: list[Tensor]  # whatever `adapt` wants to see again
+    in_double: bool = False  # smooth in double precision
 
 
 class KalmanReceiver(Receiver):
@@ -95,6 +96,15 @@ class KalmanReceiver(Receiver):
         self.estimator = ChannelEstimator(grid, prior)
         self.codec: Any = None if chosen.coding is None else Codec(grid, chosen.coding)
         self.to(prior.basis.device, prior.basis.dtype)
+
+    def estimate_from_pilots(
+        self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """`channel` and `channel_var` of `forward` before any iteration, with no detection."""
+        seen = self.detector.observe(y, noise_var, pilots)
+        posterior = self.estimate(self.assume(seen), self.pilot_evidence(seen), True)
+        found = self.reception(y, posterior.channel, self.estimator.variance(posterior))
+        return found.channel, found.channel_var
 
     def receive(self, seen: Observation, every_stage: bool) -> list[Reception]:
         assumed = self.assume(seen)
@@ -128,7 +138,7 @@ class KalmanReceiver(Receiver):
 
     def assume(self, seen: Observation) -> Assumptions:
         """The statistics that the first pass uses."""
-        return Assumptions(self.estimator.model(), seen.noise, torch.jit.annotate(list[Tensor], []))
+        return Assumptions(None, seen.noise, torch.jit.annotate(list[Tensor], []))
 
     def refine(self, seen: Observation, view: View, turn: int) -> View:
         """Hook: correct what the detector is shown. `turn` counts from 0."""
@@ -148,7 +158,11 @@ class KalmanReceiver(Receiver):
 
     def estimate(self, assumed: Assumptions, evidence: Evidence, covariance: bool) -> Posterior:
         """Hook: the M-step."""
-        return self.estimator(assumed.model, evidence, covariance)
+        return self.estimator(assumed.model, evidence, covariance, False, assumed.in_double)
+
+    def model_of(self, assumed: Assumptions) -> StateSpace:
+        model = assumed.model
+        return self.estimator.model() if model is None else model
 
     def pilot_evidence(self, seen: Observation) -> Evidence:
         known = self.detector.known(seen.pilots)
@@ -217,12 +231,10 @@ class KalmanReceiver(Receiver):
             if self.widen_first_pass and seen.y.is_cpu and not self.training:
                 # Few pilots make this the worst-conditioned pass, and later turns would magnify its
                 # rounding, which differs with whether the frames share a covariance.
-                f, q, mean, cov = assumed.model
-                model = StateSpace(to_double(f), to_double(q), to_double(mean), to_double(cov))
-                assumed = Assumptions(model, assumed.noise, assumed.memory)
+                assumed = Assumptions(assumed.model, assumed.noise, assumed.memory, True)
             return evidence, self.estimate(assumed, evidence, covariance), self.iterations
         within = min(self.iterations, 1) if self.schedule == "tracking" else self.iterations
-        evidence, posterior = self._forward_pass(seen, assumed.model, within)
+        evidence, posterior = self._forward_pass(seen, self.model_of(assumed), within)
         if self.schedule != "forward":
             posterior = self.estimate(assumed, evidence, True)
         return evidence, posterior, self.iterations - within

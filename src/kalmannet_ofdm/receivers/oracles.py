@@ -109,7 +109,7 @@ class GenieOracle(_KnowsSymbols):
         loop, estimator = self.loop, self.loop.estimator
         known = self.detector.known(self.sent(seen, truth))
         evidence = em_evidence(seen.y, known, seen.noise + trace(known.energy) * estimator.prior.residual)
-        posterior = estimator(estimator.model(), evidence)
+        posterior = estimator(None, evidence)
         symbols = loop.detect(seen, loop.view(seen.noise, evidence, posterior), None, True)
         return self.reception(
             self.detector.to_bits(seen, symbols.llr), posterior.channel, estimator.variance(posterior)

@@ -113,7 +113,7 @@ class KalmanNetReceiver(LearnedLoop):
             last = assumed.memory[0]
             observed = (information - precision @ last + strength * last) / (strength + 1)
         strength = strength.expand(information.shape[0], -1, -1, -1)
-        transition = assumed.model.transition[0].to(information.dtype)
+        transition = self.model_of(assumed).transition[0].to(information.dtype)
         filtered, hidden = self._forward_sweep(transition, observed, strength, float(len(assumed.memory)))
         mean, log_variance = self._backward_sweep(transition, filtered, hidden)
 

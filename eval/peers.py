@@ -1,0 +1,104 @@
+"""The three tasks that we share with torch-kf and Sionna, each as a function of a batch size."""
+
+import torch
+import torch_kf
+
+import kalmannet_ofdm as kn
+from kalmannet_ofdm.phy import Transmitter
+from kalmannet_ofdm.receivers.evidence import em_evidence
+
+SNR_DB = 15
+NOISE = 10 ** (-SNR_DB / 10)
+
+
+def embedded(matrix):
+    """The real matrix that acts on [real parts, imaginary parts]."""
+    return torch.cat(
+        [torch.cat([matrix.real, -matrix.imag], -1), torch.cat([matrix.imag, matrix.real], -1)], -2
+    )
+
+
+class KnownSymbols:
+    """Smoothing alamouti-fast with every symbol known. Both sides return the taps' means and variances."""
+
+    def __init__(self, device):
+        self.scenario, self.device = kn.Scenario.load("alamouti-fast"), device
+        self.receiver = kn.load_receiver("ep", self.scenario).to(device)
+
+    def _frames(self, count):
+        frames = self.scenario.simulate(count, SNR_DB, device=self.device)
+        sent = self.receiver.detector.to_blocks(Transmitter(self.scenario.grid).to(self.device)(frames.bits))
+        return self.receiver.detector.observe(frames.y, NOISE, None), sent
+
+    def ours(self, count):
+        """Timed from the received grid and the symbols to the channel and its variance on every tone."""
+        (seen, sent), estimator = self._frames(count), self.receiver.estimator
+
+        def run():
+            evidence = em_evidence(seen.y, self.receiver.detector.known(sent), seen.noise)
+            found = estimator(None, evidence)
+            return found.state_mean.mT.flatten(2), found.state_cov.diagonal(dim1=2, dim2=3).real
+
+        return run
+
+    def torch_kf(self, count):
+        """Timed for the filter and the RTS pass alone, with one receive antenna a batch entry."""
+        (seen, sent), parts = self._frames(count), self.receiver.estimator.prior.parts()
+        matrices = embedded((sent.mT[..., None] * parts["basis"][:, None]).flatten(4).flatten(2, 3))
+        matrices = matrices.repeat_interleave(2, dim=0).transpose(0, 1).contiguous()
+        y = seen.y.flatten(3).transpose(0, 1).flatten(1, 2)
+        y, alpha = torch.cat([y.real, y.imag], -1)[..., None], float(parts["reflection"].real)
+        eye, noise = torch.eye(matrices.shape[-1]).to(y), NOISE / 2 * torch.eye(y.shape[2]).to(y)
+        peer = torch_kf.KalmanFilter(alpha * eye, matrices[0, 0], (1 - alpha**2) / 2 * eye, noise)
+
+        def run():
+            state, found = (
+                torch_kf.GaussianState(
+                    y.new_zeros(2 * count, len(eye), 1), eye.expand(2 * count, -1, -1) / 2
+                ),
+                [],
+            )
+            for t in range(len(y)):
+                state = peer.update(peer.predict(state) if t else state, y[t], measurement_matrix=matrices[t])
+                found.append(state)
+            means, covs = torch.stack([s.mean for s in found]), torch.stack([s.covariance for s in found])
+            smoothed = peer.rts_smooth(torch_kf.GaussianState(means, covs))
+            mean = torch.complex(*smoothed.mean[..., 0].chunk(2, -1)).unflatten(1, (count, 2)).transpose(0, 1)
+            return mean.flatten(2), 2 * smoothed.covariance.diagonal(dim1=2, dim2=3)[:, ::2, :16].transpose(
+                0, 1
+            )
+
+        return run
+
+
+def whole_receiver(scenario, name, device, **changes):
+    """`run(count)` gives a call of that receiver on so many frames."""
+    scenario = kn.Scenario.load(scenario, changes)
+    receiver = kn.load_receiver(name, scenario).to(device)
+
+    def prepare(count):
+        y = scenario.simulate(count, SNR_DB, device=device).y
+        return lambda: receiver(y, NOISE)
+
+    return prepare
+
+
+class PilotsOnly:
+    """Estimating siso from its pilots. Both sides go from y to the channel and its variance."""
+
+    def __init__(self, device):
+        self.scenario, self.device = kn.Scenario.load("siso"), device
+
+    def frames(self, count):
+        return self.scenario.simulate(count, SNR_DB, device=self.device)
+
+    def ours(self, count):
+        receiver, y = kn.load_receiver("kalman", self.scenario).to(self.device), self.frames(count).y
+        return lambda: receiver.estimate_from_pilots(y, NOISE)
+
+    def sionna(self, count):
+        estimator, y = (
+            kn.load_receiver("sionna-lmmse", self.scenario).to(self.device).estimator(),
+            self.frames(count).y,
+        )
+        return lambda: [x[:, 0, :, 0] for x in estimator(y[:, None], torch.tensor(NOISE, device=self.device))]
