@@ -7,7 +7,7 @@ from kalmannet_ofdm.evaluation.benchmark import snr_at
 from kalmannet_ofdm.evaluation.plots import new_figure, plot_curves
 
 FRAMES = 256
-SLOW_SNR, FAST_SNR = (12, 16, 20, 26), (8, 10, 12, 15)
+SLOW_SNR, FAST_SNR = (9, 11, 13, 24), (6, 8, 10, 15)
 
 
 def slow(curves):
@@ -125,7 +125,7 @@ def turbo_gain():
     show("turbo", "alamouti-fast, rate 1/2", rows)
     body = [
         [label, db(snr_at([row for row in rows if row["receiver"] == label], 0.1, "bler"), 2)]
-        for label in curves
+        for label in ("ep", "ep, turbo")
     ]
     publish("classical-results", "turbo", table(["receiver", "SNR for 10 % block errors (dB)"], body))
 

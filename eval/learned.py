@@ -100,12 +100,13 @@ def whole_range():
 def each_recording():
     body = []
     for file in unseen_recordings():
-        rows = measure("measured", PAIRED, SNRS, 1000, {"recordings.test": [file]})
-        body.append([Path(file).stem, *(gap(find(rows, "unrolled", snr)) for snr in SNRS)])
+        rows = measure("measured", [*PAIRED, "genie"], SNRS, 1000, {"recordings.test": [file]})
+        cells = [f"{gap(find(rows, 'unrolled', snr))} ({find(rows, 'genie', snr)['gap_closed']:.0%})" for snr in SNRS]
+        body.append([Path(file).stem, *cells])
     publish(
         "learned-results",
         "recordings",
-        table(["gap closed, 1000 frames", *(f"{snr} dB" for snr in SNRS)], body),
+        table(["gap closed by `unrolled` (and `genie`), 1000 frames", *(f"{snr} dB" for snr in SNRS)], body),
     )
 
 

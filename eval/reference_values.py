@@ -22,7 +22,7 @@ def check(title):
     return table([f"{title}, {case.frames} frames", *(f"{snr} dB" for snr in snrs)], body)
 
 
-def single_band():
+def single_user():
     publish(
         "classical-results",
         "single-user",
@@ -65,4 +65,4 @@ def lost_frames():
 
 
 if __name__ == "__main__":
-    run_sections(single_band, multi_user, lost_frames)
+    run_sections(single_user, multi_user, lost_frames)

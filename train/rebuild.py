@@ -7,10 +7,10 @@ without the optimiser's state.
 import argparse
 from pathlib import Path
 
-from recordings import recordings
+from recordings import augmented, recordings
 
 import kalmannet_ofdm as kn
-from kalmannet_ofdm.checkpoint import Checkpoint
+from kalmannet_ofdm.checkpoint import Checkpoint, PredictorCheckpoint
 
 ROOT = Path(__file__).parents[1]
 CONFIGS = {
@@ -20,18 +20,30 @@ CONFIGS = {
     "kalmannet-winner": "kalmannet-winner",
     "kalmannet-winner-impaired": "kalmannet-winner-impaired",
     "cnn-winner": "cnn-winner",
+    "predictor": "predictor",
 }
+
+
+def rebuild(name, folder):
+    run, changes = ROOT / "runs" / name, {}
+    if name == "predictor":
+        changes = {"recordings": recordings(folder)}
+    elif name == "unrolled-measured":
+        copies = augmented(recordings(folder)["train"], ROOT / "runs" / "augmented")
+        changes = {"scenario.recordings": recordings(folder), "variations": [{"recordings.train": copies}]}
+    best = kn.train(CONFIGS[name], run, changes)
+    if name == "unrolled-winner":
+        best = kn.train("winner-stage2", f"{run}-stage2", {"init": str(best)})
+    kind = PredictorCheckpoint if name == "predictor" else Checkpoint
+    kind.load(best).save(ROOT / "checkpoints" / f"{name}.pt")
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(CONFIGS), help=", ".join(CONFIGS))
     parser.add_argument("--recordings", help="the folder of csi_robot's .npz files")
     args = parser.parse_args()
-    if "unrolled-measured" in args.names and args.recordings is None:
-        parser.error("unrolled-measured needs --recordings")
+    if {"unrolled-measured", "predictor"} & set(args.names) and args.recordings is None:
+        parser.error("unrolled-measured and predictor need --recordings")
     for name in args.names:
-        changes = {"scenario.recordings": recordings(args.recordings)} if name == "unrolled-measured" else {}
-        best = kn.train(CONFIGS[name], ROOT / "runs" / name, changes)
-        if name == "unrolled-winner":
-            best = kn.train("winner-stage2", ROOT / "runs" / f"{name}-stage2", {"init": str(best)})
-        Checkpoint.load(best).save(ROOT / "checkpoints" / f"{name}.pt")
+        rebuild(name, args.recordings)

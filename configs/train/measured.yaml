@@ -3,7 +3,8 @@ format: 1
 receiver: unrolled
 scenario: measured
 init: ../../checkpoints/unrolled-winner.pt
-steps: 1000
+steps: 1500
+variation_share: 0.85  # for variations that replay augmented recordings, as train/rebuild.py adds
 batch_size: 32
 snr_db: [5, 30]
 learning_rate: 3e-3
