@@ -101,7 +101,10 @@ def each_recording():
     body = []
     for file in unseen_recordings():
         rows = measure("measured", [*PAIRED, "genie"], SNRS, 1000, {"recordings.test": [file]})
-        cells = [f"{gap(find(rows, 'unrolled', snr))} ({find(rows, 'genie', snr)['gap_closed']:.0%})" for snr in SNRS]
+        cells = [
+            f"{gap(find(rows, 'unrolled', snr))} ({find(rows, 'genie', snr)['gap_closed']:.0%})"
+            for snr in SNRS
+        ]
         body.append([Path(file).stem, *cells])
     publish(
         "learned-results",

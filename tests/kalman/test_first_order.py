@@ -23,7 +23,9 @@ def test_gradients_are_right():
     def run(root, information):
         return smooth_first_order(torch.tensor([0.6 + 0.3j]).to(root), root @ root.mH, information, True)
 
-    assert torch.autograd.gradcheck(run, (randn(2, 3, 2, 2).requires_grad_(), randn(2, 3, 2, 1).requires_grad_()))
+    assert torch.autograd.gradcheck(
+        run, (randn(2, 3, 2, 2).requires_grad_(), randn(2, 3, 2, 1).requires_grad_())
+    )
 
 
 @pytest.mark.parametrize("snr_db", [0, 30, 60])

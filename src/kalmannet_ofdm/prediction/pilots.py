@@ -14,6 +14,17 @@ from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.prediction.analysis import Analysis
 from kalmannet_ofdm.prediction.fading import Fading
 
+__all__ = [
+    "block_pilots",
+    "dedicated",
+    "memoryless_nmse",
+    "memoryless_optimum",
+    "optimise_pilots",
+    "search_pattern",
+    "simplex",
+    "superimposed",
+]
+
 
 def _check_inputs(design: str, tones: int, inputs: int, most: int) -> None:
     if tones < 1 or not 1 <= inputs <= most:

@@ -1,0 +1,62 @@
+"""A page's `python` and `sh` blocks run, in order. Commands in `bash` blocks are only parsed."""
+
+import importlib
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+from kalmannet_ofdm import registry
+from kalmannet_ofdm.cli import _repeat_option, commands
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|sh|bash|yaml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+def test_examples_run(page, cli, tmp_path, monkeypatch):
+    if page.stem == "sionna":
+        pytest.importorskip("sionna.phy", reason="needs the sionna extra")
+    monkeypatch.syspath_prepend(tmp_path)
+    known, scope = dict(registry.RECEIVERS), {}
+    try:
+        for language, text in blocks(page):
+            if name := re.match(r"# (\w+)\.(py|yaml)\n", text):
+                (tmp_path / name[0][2:-1]).write_text(text, encoding="utf-8")
+                text = f"from {name[1]} import *"
+            if language == "python":
+                exec(text, scope)
+            for line in re.findall(r"(?:^kalmannet-ofdm|-m kalmannet_ofdm) ([^#\n]*)", text, re.M):
+                command, *arguments = _repeat_option(shlex.split(line), "--channels")
+                commands.commands[command].make_context(command, list(arguments))
+                if language == "sh":
+                    cli(command, *arguments)
+    finally:
+        registry.RECEIVERS.clear()
+        registry.RECEIVERS.update(known)
+        sys.modules.pop("my_layers", None)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere_and_no_table_is_missing(page):
+    text = page.read_text(encoding="utf-8")
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.S))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert re.findall(r"<!-- (\S+) -->\n<!-- end -->", text) == []
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    top, packages, _ = re.split(r"^## .*", (ROOT / "docs/api.md").read_text(encoding="utf-8"), flags=re.M)[1:]
+    listed = {"": " ".join(re.findall(r"^\| (.*?) \|", top, re.M))}
+    listed |= {f".{name}": cell for name, cell in re.findall(r"^\| `([\w.]+)` \| (.*)", packages, re.M)}
+    assert len(listed) == 10
+    for name, cell in listed.items():
+        assert set(re.findall(r"`(\w+)`", cell)) == set(
+            importlib.import_module(f"kalmannet_ofdm{name}").__all__
+        )
