@@ -82,7 +82,9 @@ class _NoiseForEachFrame(nn.Module):
 
 def _program(module: nn.Module, receiver: Receiver) -> torch.export.ExportedProgram:
     like = receiver.detector.pilots
-    example = (torch.view_as_complex(like.new_ones(3, *receiver.detector.shape, 2)), like.new_ones(()))
+    # Were the example a view, the program would demand one.
+    y = torch.view_as_complex(like.new_ones(3, *receiver.detector.shape, 2)).clone()
+    example = (y, like.new_ones(()))
     return torch.export.export(
         _NoiseForEachFrame(module), example, dynamic_shapes=({0: torch.export.Dim.DYNAMIC}, None)
     )

@@ -7,9 +7,10 @@ from kalmannet_ofdm._settings import parse_snr
 from kalmannet_ofdm.io.config import parse_yaml
 
 TYPED = """# Bäume
-base: WINNER
+format: "1"
+base:\xa0WINNER
 grid:
-  modulation: 64-QAM
+\tmodulation: 64-QAM
 channel: {model: Winner, carrier_hz: 3.7e9, scenarios: [c2_nlos]}
 prior: {loading: 1e-3}
 snr_db: -10:5:0

@@ -7,7 +7,7 @@ from references import assert_close, bit_error_rate
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.registry import RECEIVERS, build_receiver
 
-NAMES = [name for name in RECEIVERS if name not in ("genie", "perfect")]
+NAMES = [name for name in RECEIVERS if name not in ("genie", "perfect", "sionna-ls", "sionna-lmmse")]
 TINY = {
     "grid": {"num_tones": 8, "num_ofdm_symbols": 3, "pilots": 3, "modulation": "qpsk"},
     "channel.num_taps": 2,

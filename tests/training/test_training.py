@@ -146,7 +146,8 @@ def test_training_on_channel_files_keeps_the_splits_apart(config, tmp_path):
 
 @pytest.mark.parametrize("name", _resources.names(_resources.TRAINING, ".yaml"))
 def test_shipped_configs_are_valid(name):
-    assert load_config(name).scenarios()[0].grid.num_bits > 0
+    config = load_config(name)
+    assert (config.grid(8) if name == "predictor" else config.scenarios()[0].grid).num_bits > 0
 
 
 def two_ranks(folder, *arguments):

@@ -62,6 +62,8 @@ def decode_text(raw: bytes) -> str:
 
 
 def parse_yaml(text: str, source: str) -> Any:
+    # YAML takes neither tabs as indentation nor the no-break spaces of pasted text.
+    text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(8), text.replace("\xa0", " "))
     try:
         value = yaml.load(text, Loader=_Loader)
     except yaml.MarkedYAMLError as error:
@@ -104,7 +106,7 @@ def read_config(
     values = parse_yaml(text, str(path))
     if not isinstance(values, dict) or not all(isinstance(key, str) for key in values):
         raise InputError(f"{path}: a {kind} must be a mapping of `key: value` lines")
-    check_format(values.pop("format", CONFIG_FORMAT), CONFIG_FORMAT, str(path))
+    check_format(parse_yaml(str(values.pop("format", CONFIG_FORMAT)), str(path)), CONFIG_FORMAT, str(path))
     for key in paths:
         _anchor(values, key.split("."), path.parent)
     if "base" not in values:

@@ -7,8 +7,6 @@ lead to i and to i + S/2. These butterflies make each step a reshape, with no ga
 import torch
 from torch import Tensor, nn
 
-_IMPOSSIBLE = -1e9
-
 
 class Trellis(nn.Module):
     """A rate-1/n code that starts and ends in the zero state. LLRs are log P(1)/P(0)."""
@@ -39,7 +37,7 @@ class Trellis(nn.Module):
 
     def _start(self, llr: Tensor) -> Tensor:
         state = torch.arange(self.num_states, device=llr.device).unsqueeze(1)
-        return (state > 0).to(llr.dtype).expand(-1, llr.shape[0]) * _IMPOSSIBLE
+        return (state > 0).to(llr.dtype).expand(-1, llr.shape[0]) * -1e9
 
     def _branches(self, step: Tensor) -> Tensor:
         """Log weights [input, state, frame] of one step's LLRs [n, frame]."""
