@@ -21,6 +21,7 @@ from common import (
 )
 
 import kalmannet_ofdm as kn
+from kalmannet_ofdm.evaluation.monte_carlo import default_batch_size
 from kalmannet_ofdm.evaluation.plots import new_figure, plot_curves
 
 FRAMES, SNRS = 10_000, (15, 20, 25)
@@ -272,6 +273,32 @@ def calibration():
     )
 
 
+@torch.no_grad()
+def lost_frames():
+    """The calibration on winner-impaired's test frames again, apart from the ten worst."""
+    scenario = kn.Scenario.load("winner-impaired")
+    receiver, simulator = kn.load_receiver("unrolled", scenario), scenario.simulator()
+    size = default_batch_size(scenario.grid, torch.device("cpu"))
+
+    def column(snr):
+        pairs = []
+        for index, first in enumerate(range(0, FRAMES, size)):
+            frames = simulator(min(size, FRAMES - first), snr, kn.channels.Random(0, index))
+            _, channel, variance = receiver(frames.y, frames.noise_var)
+            pairs.append(
+                torch.stack([(channel - frames.channel).abs().square(), variance]).flatten(2).mean(dim=2)
+            )
+        error, claimed = torch.cat(pairs, dim=1)
+        order = error.argsort()
+        kept = 10 * (claimed[order[:-10]].sum() / error[order[:-10]].sum()).log10()
+        return [f"{error[order[-10:]].sum() / error.sum():.0%}", db(float(kept))]
+
+    columns = [cached(("lost frames", snr), lambda snr=snr: column(snr)) for snr in SNRS]
+    labels = ["share of the error in the ten worst frames", "`channel_var` over the error without them, dB"]
+    header = ["`unrolled` on `winner-impaired`", *(f"{snr} dB" for snr in SNRS)]
+    publish("learned-results", "lost", table(header, zip(labels, *columns)))
+
+
 def speed():
     torch.set_num_threads(1)
     names = ["ls", "lmmse", "kalman", "em", "ep", "ep-adaptive", "kalmannet", "cnn", "unrolled"]
@@ -294,5 +321,6 @@ if __name__ == "__main__":
         pilot_overhead,
         outside_training,
         calibration,
+        lost_frames,
         speed,
     )

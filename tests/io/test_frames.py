@@ -72,7 +72,7 @@ def test_every_format_and_layout_gives_the_same_llrs(cli, tmp_path, llr, name):
     np.testing.assert_array_equal(received(cli, name, *FILES[name][1])["llr"], llr)
 
 
-@pytest.mark.parametrize("out", ["out.mat", "out.h5"])
+@pytest.mark.parametrize("out", ["out.mat", "out.h5", "out.pt"])
 def test_results_are_written_in_other_formats(cli, llr, out):
     np.savez("in.npz", y=Y, noise_var=NOISE)
     np.testing.assert_array_equal(received(cli, "in.npz", out=out)["llr"], llr)

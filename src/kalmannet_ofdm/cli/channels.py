@@ -19,7 +19,7 @@ _antennas = click.option(
 
 @click.command()
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
-@click.option("--out", default="prior.npz", metavar="PRIOR", help="An .npz, .mat or .h5 file.")
+@click.option("--out", default="prior.npz", metavar="PRIOR", help="An .npz, .mat, .h5 or .pt file.")
 @click.option("--rank", type=options.COUNT, help="Eigenvectors to keep.  [default: those above the noise]")
 @click.option("--order", type=_ORDER, default=2, help="Of the AR dynamics.")
 @click.option("--method", type=_METHODS, help="The AR fit.  [default: loaded Yule-Walker]")

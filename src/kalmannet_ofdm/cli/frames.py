@@ -13,7 +13,7 @@ from kalmannet_ofdm.cli import options
 @click.option("--snr", type=float, default=15.0, metavar="DB", help="The signal-to-noise ratio.")
 @click.option("--frames", type=options.COUNT, default=100, help="How many.")
 @options.channels
-@click.option("--out", default="frames.npz", metavar="FILE", help="An .npz, .mat or .h5 file.")
+@click.option("--out", default="frames.npz", metavar="FILE", help="An .npz, .mat, .h5 or .pt file.")
 @options.layout
 @options.seed
 @options.overrides
@@ -56,7 +56,7 @@ def simulate(
     default="auto",
     help="The channel's RMS amplitude; or auto to estimate it; or frame to estimate it for each frame.",
 )
-@click.option("--out", default="result.npz", metavar="FILE", help="An .npz, .mat or .h5 file.")
+@click.option("--out", default="result.npz", metavar="FILE", help="An .npz, .mat, .h5 or .pt file.")
 @options.layout
 @options.device
 @options.overrides

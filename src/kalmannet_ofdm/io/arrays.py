@@ -21,7 +21,7 @@ from kalmannet_ofdm.io.files import PathLike, existing_file, replacing
 from kalmannet_ofdm.io.torch_files import load_weights_only
 
 MAX_ARRAY_VALUES = 1 << 30
-WRITABLE = (".npz", ".mat", ".h5", ".hdf5")
+WRITABLE = (".npz", ".mat", ".h5", ".hdf5", ".pt")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -199,6 +199,9 @@ def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
                 scipy.io.savemat(temporary, plain, appendmat=False, oned_as="column")
             except scipy.io.matlab.MatWriteError:
                 raise InputError(f"{path}: an array is too large for a .mat file; write .h5") from None
+        elif suffix == ".pt":
+            with temporary.open("wb") as file:
+                torch.save({name: torch.tensor(array) for name, array in plain.items()}, file)
         elif suffix == ".npz":
             with temporary.open("wb") as file:
                 np.savez(file, allow_pickle=False, **plain)

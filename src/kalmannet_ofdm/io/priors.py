@@ -13,7 +13,7 @@ _PARTS = ("basis", "reflection", "residual", "mean", "rx_correlation", "tx_corre
 
 
 def save_prior(prior: Prior, path: PathLike, **notes: object) -> None:
-    """Write an .npz, .mat or .h5 file. `notes` are further arrays, which `load_prior` ignores."""
+    """Write an .npz, .mat, .h5 or .pt file. `notes` are further arrays, which `load_prior` ignores."""
     write_arrays(path, {**notes, "format": PRIOR_FORMAT, **prior.parts()})
 
 

@@ -42,7 +42,7 @@ def hermitian_inverse(matrix: Tensor) -> Tensor:
 def smooth_first_order(
     alpha: Tensor, precision: Tensor, information: Tensor, covariance: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """The means and covariances of `kalman_smoother`, for a complex scalar `alpha` and evidence on all states.
+    """The means and covariances of `kalman_smoother`, for one complex `alpha` and evidence on all states.
 
     With c = α/(1 − |α|²), the Schur complements are Λ[t] = own[t] − |c|²·M[t−1] for M = Λ⁻¹. Going back,
     m[t] = M·(η̃[t] + c*·m[t+1]) and Σ[t] = M + |c|²·M·Σ[t+1]·M.
