@@ -15,7 +15,7 @@ def abs2(x: Tensor) -> Tensor:
 
 def total_power(x: Tensor, axes: list[int]) -> Tensor:
     """Σ|x|² over `axes`, which are dropped and count from the front."""
-    real, imaginary = torch.view_as_real(x.resolve_conj()).square().sum(dim=axes).unbind(-1)
+    real, imaginary = torch.view_as_real(x.resolve_conj().contiguous()).square().sum(dim=axes).unbind(-1)
     return real + imaginary
 
 

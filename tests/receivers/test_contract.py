@@ -177,3 +177,12 @@ def test_bad_arguments_name_their_cause():
             kn.load_receiver(name, scenario)
     with pytest.raises(kn.InputError, match="oracle"):
         kn.load_receiver("perfect", scenario)(y, 0.1)
+
+
+def test_a_batch_taken_in_parts_gives_the_same():
+    scenario = kn.Scenario.load("siso", TINY)
+    receiver, frames = stirred("ep", scenario, torch.float64), scenario.simulate(7, torch.linspace(5, 25, 7))
+    arguments = (frames.y, frames.noise_var, scenario.grid.pilot_grid().repeat(7, 1, 1, 1))
+    whole, receiver.chunk = receiver(*arguments), 3
+    for found, wanted in zip(receiver(*arguments), whole):
+        assert_close(found, wanted, 1e-10)

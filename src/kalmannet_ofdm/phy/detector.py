@@ -29,6 +29,13 @@ def select_block(seen: Observation, t: int) -> Observation:
     return Observation(seen.y[:, t : t + 1], seen.noise, seen.pilots[:, t : t + 1], seen.data[t : t + 1])
 
 
+def select_frames(seen: Observation, first: int, count: int) -> Observation:
+    y, noise, pilots = [
+        x if x.shape[0] == 1 else x[first : first + count] for x in [seen.y, seen.noise, seen.pilots]
+    ]
+    return Observation(y, noise, pilots, seen.data)
+
+
 def check_samples(y: Tensor, shape: list[int]) -> None:
     """Refuse `y` unless it is finite, complex and [frame] + `shape`."""
     if y.dim() != 4 or list(y.shape[1:]) != shape:

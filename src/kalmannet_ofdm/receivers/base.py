@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from kalmannet_ofdm.phy.detector import Detector, Observation
+from kalmannet_ofdm._tensors import has_values
+from kalmannet_ofdm.phy.detector import Detector, Observation, select_frames
 from kalmannet_ofdm.phy.grid import Grid
 
 
@@ -24,6 +25,8 @@ class Receiver(nn.Module):
         super().__init__()
         self.grid = grid
         self.detector = Detector(grid, dtype)
+        # A CPU takes a large batch in parts that its cache can hold.
+        self.chunk = max(8, (1 << 15) // (grid.num_rx * grid.num_tones))
 
     def forward(self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None) -> Reception:
         """Estimate the channel and detect the data.
@@ -34,7 +37,18 @@ class Receiver(nn.Module):
             pilots: complex [tx, symbol, tone] or [frame, tx, symbol, tone], zero on data;
                 by default the grid's.
         """
-        return self.receive(self.detector.observe(y, noise_var, pilots), False)[-1]
+        seen = self.detector.observe(y, noise_var, pilots)
+        if not (y.is_cpu and has_values(y)) or y.shape[0] <= self.chunk:
+            return self.receive(seen, False)[-1]
+        parts = [
+            self.receive(select_frames(seen, i, self.chunk), False)[-1]
+            for i in range(0, y.shape[0], self.chunk)
+        ]
+        return Reception(
+            torch.cat([part.llr for part in parts]),
+            torch.cat([part.channel for part in parts]),
+            torch.cat([part.channel_var for part in parts]),
+        )
 
     def trace(self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None) -> list[Reception]:
         """Like `forward`, but returns the result before each iteration as well as the final one."""

@@ -59,6 +59,7 @@ def receive_field(
         iterations=0 if receiver == "kalman" else 4,
     ).eval()
     if receiver == "turbo":
-        loop.codec = decoder
+        # This decoder knows each packet's length, so the batch must stay whole.
+        loop.codec, loop.chunk = decoder, len(y)
     llr, channel, _ = loop(y[:, None], noise_var, known[:, None])
     return decoder.decode(llr), channel[:, 0, 0, lead:, ~PILOT_TONES]
