@@ -127,7 +127,7 @@ def test_power_forecast_is_unbiased_and_draws_have_the_right_moments():
 
 
 def test_gradient_pilots_beat_static_overload_at_equal_energy():
-    model, start = fading("1-tap", 2, 10, inputs=3), pilots.superimposed(2, 3).repeat(2, 1, 1)
+    model, start = fading("1-tap", 2, 10, inputs=3), pilots.superimposed(2, 3).mT.repeat(2, 1, 1).mT
     best = pilots.optimise_pilots(model, 1.0, start, steps=2, iterations=12)
     assert_close(best.abs().square().sum(dim=(0, 2)), torch.full((3,), 4.0).double(), 1e-9)
     assert Analysis(model, 1.0, best).nmse_db(2) < Analysis(model, 1.0, start).nmse_db(2) - 2

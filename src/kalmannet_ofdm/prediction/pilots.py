@@ -152,7 +152,7 @@ def memoryless_optimum(tones: int, snr: Tensor, seed: int = 0) -> Tensor:
 def _descend(cost: Callable[[Tensor], Tensor], start: Tensor, iterations: int) -> Tensor:
     energy = abs2(start).sum(dim=(0, 2), keepdim=True)
     # The standard designs are stationary points, so the search starts a little off them.
-    free = torch.view_as_real(start + 0.05 * Random(0).complex_normal(*start.shape).to(start))
+    free = torch.view_as_real(start + 0.05 * Random(0).complex_normal(*start.shape).to(start)).contiguous()
     optimiser = torch.optim.LBFGS([free.requires_grad_()], max_iter=iterations, line_search_fn="strong_wolfe")
 
     def design() -> Tensor:
