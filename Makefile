@@ -7,7 +7,7 @@ benchmark: .venv/installed
 	$(BIN)/kalmannet-ofdm benchmark --out results
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
