@@ -362,7 +362,7 @@ def misses(check):
     """How many values `check` has, and a line for each that is out of tolerance."""
     count, lines = 0, []
     for label, found, wanted, tolerance in check():
-        found = np.array([complex(x) for x in found] if isinstance(found, list) else found)
+        found = np.asarray([complex(x) for x in found] if isinstance(found, list) else found)
         count += found.size
         if not (np.abs(found - np.array(wanted)) <= tolerance + 1e-12).all():
             lines.append(f"{label}: {np.real_if_close(found).round(4)}, expected {wanted} ± {tolerance}")
