@@ -72,6 +72,5 @@ def smooth_first_order(
                 torch.addcmul(inverses[t], torch.bmm(torch.bmm(inverses[t], covs[-1]), inverses[t]), pull)
             )
     mean = torch.stack(means[::-1], 1)
-    return unfold_frames(mean, columns) if shared else mean, torch.stack(
-        covs[::-1], 1
-    ) if covariance else None
+    cov = torch.stack(covs[::-1], 1) if covariance else None
+    return unfold_frames(mean, columns) if shared else mean, cov

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm._tensors import identity
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman.filter import Gaussian, StateSpace, predict, update_through
 
@@ -16,7 +17,6 @@ class SteadyState(NamedTuple):
     predicted: Tensor  # the covariance before each phase's observation, [batch, period, n, n]
     filtered: Tensor  # and after it
     gain: Tensor  # [batch, period, n, w]
-    steps: int  # how many it took to settle
 
 
 class LinearFilter(NamedTuple):
@@ -41,7 +41,7 @@ def steady_state(
     batch, period, width, states = observation.shape
     nothing = observation.new_zeros(batch, width, 1)
     belief = Gaussian(observation.new_zeros(batch, states, 1), model.initial_cov)
-    for cycle in range(1, max_steps // period + 2):
+    for _ in range(1, max_steps // period + 2):
         start, phases = belief.cov, []
         for matrix in observation.unbind(1):
             after, gain = update_through(belief, matrix, nothing)
@@ -50,13 +50,13 @@ def steady_state(
         change, size = (x.detach().abs().amax(dim=(1, 2)) for x in (belief.cov - start, start))
         if (change <= tolerance * size).all():
             predicted, filtered, gains = (torch.stack(parts, 1) for parts in zip(*phases))
-            return SteadyState(predicted, filtered, gains, cycle * period)
+            return SteadyState(predicted, filtered, gains)
     raise InputError(f"the filter does not settle in {max_steps} steps: the model is all but static")
 
 
 def frozen_filter(transition: Tensor, observation: Tensor, gain: Tensor, output: Tensor) -> LinearFilter:
     """The filter with fixed `gain` [period, n, w] that gives `output`·x̂[t|t]. F is dense [n, n]."""
-    kept = torch.eye(len(transition), device=gain.device) - gain @ observation
+    kept = identity(len(transition), gain) - gain @ observation
     return LinearFilter(transition @ kept, transition @ gain, output @ kept, output @ gain)
 
 

@@ -1,6 +1,5 @@
 """A stream of samples to packets."""
 
-import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -104,9 +103,7 @@ def _checked(piece: Samples, start: int) -> Tensor:
     if piece.ndim != 1 or not is_complex:
         raise InputError(f"samples must be complex with one axis, got {piece.dtype} {list(piece.shape)}")
     part = piece[start : start + BLOCK]
-    values = torch.tensor(
-        np.asarray(part.numpy(force=True) if isinstance(part, Tensor) else part, complex).copy()
-    )
+    values = torch.from_numpy(np.array(part.numpy(force=True) if isinstance(part, Tensor) else part, complex))
     if not torch.isfinite(values).all():
         raise InputError("the samples hold NaN or infinite values")
     return values
@@ -173,7 +170,7 @@ def _payloads(seen: Symbols, headers: list[Packet], rate: Rate, receiver: str) -
     )
     packets = list(headers)
     for name in ["ep", "turbo"] if receiver == "turbo" else [receiver]:
-        left = list(itertools.filterfalse(lambda i: packets[i].crc_ok, range(len(y))))
+        left = [i for i, packet in enumerate(packets) if not packet.crc_ok]
         if left:
             decoded = receive_field(name, y[left], noise_var[left], known[left], rate, steps[left])
             for i, bits, channel in zip(left, *decoded):
