@@ -14,7 +14,7 @@ from kalmannet_ofdm.io.torch_files import load_weights_only
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.prediction.learned import LearnedPredictor
 from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.bands import single_band
+from kalmannet_ofdm.receivers.bands import innermost
 
 CHECKPOINT_FORMAT = 1
 # The description sits under one key, so that a Lightning checkpoint can carry it as well.
@@ -29,6 +29,7 @@ class Checkpoint(NamedTuple):
     prior: Prior
     weights: dict[str, Tensor]
     training: dict[str, Any]  # scenario, steps, frames, seconds, and the recordings that it saw
+    timing_search_s: float = 0.0  # as in its scenario
 
     def stored(self) -> dict[str, Any]:
         prior = {name: part.detach().cpu().clone() for name, part in self.prior.parts().items()}
@@ -48,6 +49,7 @@ class Checkpoint(NamedTuple):
                 Prior(**values["prior"]),
                 values["weights"],
                 dict(values["training"]),
+                float(values.get("timing_search_s", 0.0)),
             )
 
 
@@ -115,7 +117,7 @@ def _weight_names(receiver: nn.Module) -> list[str]:
 
 def weights_of(receiver: nn.Module) -> dict[str, Tensor]:
     """A receiver's state without its prior, which is stored apart so that it can be exchanged."""
-    receiver = single_band(receiver)
+    receiver = innermost(receiver)
     state = receiver.state_dict()
     return {name: state[name].detach().cpu().clone() for name in _weight_names(receiver)}
 

@@ -27,6 +27,7 @@ from kalmannet_ofdm.receivers.learned.unrolled import UnrolledReceiver
 from kalmannet_ofdm.receivers.linear import LeastSquaresReceiver, WienerReceiver
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
 from kalmannet_ofdm.receivers.oracles import GenieOracle, ImmGenieOracle, PerfectOracle
+from kalmannet_ofdm.receivers.timing import with_timing_search
 from kalmannet_ofdm.scenario import PriorSettings, Scenario
 from kalmannet_ofdm.sionna import SionnaReceiver
 
@@ -73,7 +74,7 @@ RECEIVERS: dict[str, Entry] = {
         _loop(rule="em", schedule="tracking", iterations=5), "decision-directed tracking, then EM"
     ),
     "imm": Entry(ImmReceiver, "tracks fading within a symbol, with several models at once", any_grid=True),
-    "unrolled": Entry(UnrolledReceiver, "ep corrected by two small networks", shipped=True, any_grid=True),
+    "unrolled": Entry(UnrolledReceiver, "ep corrected by small networks", shipped=True, any_grid=True),
     "kalmannet": Entry(KalmanNetReceiver, "EM with Kalman gains from GRUs", shipped=True),
     "cnn": Entry(
         lambda grid, prior, **options: CnnReceiver(grid, prior.basis.dtype, **options),
@@ -200,7 +201,9 @@ def build_receiver(
         except InputError as error:
             raise InputError(str(error) if kind in str(error).split() else f"{kind}: {error}") from None
         after(receiver)
-        return receiver
+        if scenario.timing_search_s == 0 or kind in ("ls", "perfect"):
+            return receiver
+        return with_timing_search(receiver, prior, scenario.timing_search_s)
 
     is_wide = about_prior.get("band", scenario.prior.band) is not None and prior.num_tones < grid.num_tones
     if (grid.users is None and (not is_wide or kind == "ls")) or kind == "perfect":
@@ -214,7 +217,11 @@ def _restore(
     path: Path, scenario: Scenario | None, dtype: torch.dtype, options: dict[str, Any], own_prior: bool
 ) -> Receiver:
     saved = Checkpoint.load(path)
-    scenario = scenario or Scenario(grid=saved.grid, prior=PriorSettings(band=saved.prior.num_tones))
+    scenario = scenario or Scenario(
+        grid=saved.grid,
+        prior=PriorSettings(band=saved.prior.num_tones),
+        timing_search_s=saved.timing_search_s,
+    )
     changed = _difference(saved.grid, scenario.grid)
     if changed and not entry(saved.receiver).any_grid:
         raise InputError(f"{path.name} is a {saved.receiver} checkpoint for another grid: {changed}")
@@ -226,9 +233,8 @@ def _restore(
     asks = any(key in PriorSettings.model_fields for key in options)
     prior = saved.prior if not changed and not asks and (own_prior or not has_prior) else None
     fill = partial(load_weights, weights=saved.weights, source=str(path))
-    return build_receiver(saved.receiver, scenario, dtype, {**saved.options, **options}, prior, fill)[
-        0
-    ].eval()
+    receiver, _ = build_receiver(saved.receiver, scenario, dtype, {**saved.options, **options}, prior, fill)
+    return receiver.eval()
 
 
 def _difference(trained: Grid, wanted: Grid) -> str:

@@ -61,8 +61,8 @@ class PriorSettings(Settings):
         basis: `eigen` reduces a tapped channel to its eigenbasis too.
         band: describe only this many tones. A wider grid is received in overlapping sub-bands.
         rank: eigenvectors to keep, for each user; by default all but 1e-5 of the power.
-        order, loading: the Yule-Walker fit of the dynamics; by default AR(1) for Gauss-Markov
-            fading, where it is exact, and else a loaded AR(2).
+        order, loading: the Yule-Walker fit of the dynamics; by default Gauss-Markov fading has
+            its own, and any other a loaded AR(2).
         reflection: reflection coefficients that replace that fit; one value is AR(1)'s α.
         assume: changes to the channel model that only the receivers believe.
     """
@@ -82,6 +82,8 @@ class Scenario(Settings):
 
     Attributes:
         time_domain: simulate by IFFT, prefix, convolution and FFT in place of Y = H·X.
+        timing_search_s: receivers first look for each frame's delay within ± this value, for
+            frames whose timing may fall outside the prior.
         receivers: default options by receiver name; see `load_receiver`.
         checkpoints: which shipped checkpoints the names of learned receivers stand for.
         compare, snr_db: what `benchmark` runs by default.
@@ -96,6 +98,7 @@ class Scenario(Settings):
     coding: Coding | None = None
     time_domain: bool = False
     prior: PriorSettings = PriorSettings()
+    timing_search_s: Annotated[float, Field(ge=0)] = 0.0
     receivers: dict[Annotated[str, Caseless], dict[str, Any]] = Field(default_factory=dict)
     checkpoints: Annotated[Literal["winner", "winner-impaired", "measured"], Caseless] = "winner"
     compare: Annotated[tuple[str, ...], OneOrMore] = ("ls", "kalman", "em", "ep", "perfect")
@@ -216,10 +219,10 @@ def _tap_prior(grid: Grid, channel: TappedChannel) -> Prior:
         else torch.full((grid.num_tones,), channel.line_of_sight(), dtype=torch.float64)
     )
     parts: dict[str, Any] = {"mean": mean, "rx_correlation": rx, "tx_correlation": tx, "dtype": torch.float64}
-    alpha = torch.tensor(channel.alpha if isinstance(channel, GaussMarkov) else [1.0], dtype=torch.float64)
+    reflection = channel.reflection() if isinstance(channel, GaussMarkov) else 1.0
     if isinstance(channel, Jakes | DoublySelective):
         parts["time_correlation"] = channel.time_correlation(grid)
-    return Prior.from_taps(grid, channel.delays(grid), channel.powers(), alpha[:, None], **parts)
+    return Prior.from_taps(grid, channel.delays(grid), channel.powers(), reflection, **parts)
 
 
 @functools.lru_cache(maxsize=8)

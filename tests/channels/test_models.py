@@ -36,6 +36,17 @@ def test_gauss_markov_taps_have_their_power_dynamics_and_correlation():
         assert (correlation(first, other) - torch.tensor(wanted)).abs().max() < 0.02
 
 
+def test_second_order_gauss_markov_taps_follow_yule_walker_and_their_prior():
+    scenario = kn.Scenario.load("siso", {"channel": {"num_taps": 1, "alpha": 0.95, "beta": -0.9}})
+    taps = scenario.channel.taps(scenario.grid, 20_000, Random(0))[:, 0, 0, 0]
+    wanted = [1, 0.95]
+    while len(wanted) < taps.shape[1]:
+        wanted.append(0.95 * 1.9 * wanted[-1] - 0.9 * wanted[-2])
+    assert ((taps * taps[:, :1].conj()).mean(dim=0) - torch.tensor(wanted)).abs().max() < 0.025
+    assert (taps.abs().square().mean(dim=0) - 1).abs().max() < 0.025
+    assert_close(scenario.build_prior().parts()["reflection"].real, torch.tensor([[0.95, -0.9]]), 1e-6)
+
+
 def test_jakes_taps_have_bessel_correlation():
     taps = Jakes(num_taps=1, doppler=0.05).taps(kn.Grid(), 20_000, Random(0))[:, 0, 0, 0]
     wanted = torch.from_numpy(j0(2 * math.pi * 0.05 * torch.arange(12).numpy()))

@@ -106,10 +106,15 @@ class TappedChannel(Settings):
 
 
 class GaussMarkov(TappedChannel):
-    """h ← α·h + √(1 − α²)·u from block to block. `alpha` is one value, or one for each tap."""
+    """h ← α·h + √(1 − α²)·u from block to block. `alpha` is one value, or one for each tap.
+
+    `beta` is a second reflection coefficient, which makes the taps AR(2) with lag-1 correlation α.
+    Values near −1 give smooth fading.
+    """
 
     model: Literal["gauss-markov"] = "gauss-markov"
     alpha: Annotated[tuple[Annotated[float, Field(ge=-1, le=1)], ...], OneOrMore] = (0.9,)
+    beta: Annotated[float, Field(ge=-1, le=1)] = 0.0
 
     @model_validator(mode="after")
     def _check_alpha(self) -> Self:
@@ -117,11 +122,18 @@ class GaussMarkov(TappedChannel):
             raise ValueError(f"alpha has {len(self.alpha)} entries for {len(self.powers())} taps")
         return self
 
+    def reflection(self) -> Tensor:
+        """float64 [tap or 1, order]."""
+        return torch.tensor([[a, self.beta] if self.beta else [a] for a in self.alpha], dtype=torch.float64)
+
     def fading(self, grid: Grid, shape: tuple[int, ...], random: Random) -> Tensor:
         alpha = torch.tensor(self.alpha, device=random.device)
         blocks = [random.complex_normal(*shape)]
-        for _ in range(1, grid.num_blocks):
-            blocks.append(alpha * blocks[-1] + (1 - alpha**2).sqrt() * random.complex_normal(*shape))
+        for t in range(1, grid.num_blocks):
+            step = (1 - alpha**2).sqrt() * random.complex_normal(*shape)
+            if t > 1 and self.beta:
+                step = (1 - self.beta**2) ** 0.5 * step + self.beta * (blocks[-2] - alpha * blocks[-1])
+            blocks.append(alpha * blocks[-1] + step)
         return torch.stack(blocks, dim=-1).repeat_interleave(grid.num_slots, dim=-1)
 
 

@@ -12,6 +12,7 @@ from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.base import Receiver, Reception
 from kalmannet_ofdm.receivers.oracles import Oracle, Truth
+from kalmannet_ofdm.receivers.timing import TimingSearch
 
 Build = Callable[[Grid, Prior], Receiver]
 
@@ -210,10 +211,10 @@ def in_bands(grid: Grid, prior: Prior, build: Build, rank: int | None) -> Receiv
     return _BandedOracle(receiver) if is_oracle else receiver
 
 
-def single_band(receiver: nn.Module) -> nn.Module:
-    """The one receiver that serves all bands, or `receiver` itself if it has none."""
-    if not isinstance(receiver, BandedReceiver):
-        return receiver
-    if len(receiver.groups) > 1:
-        raise InputError("training needs bands that are shifted copies of one another")
-    return receiver.get_submodule("groups.0.receiver")
+def innermost(receiver: nn.Module) -> nn.Module:
+    """The one receiver inside any bands and timing search, which holds the weights."""
+    if isinstance(receiver, BandedReceiver):
+        if len(receiver.groups) > 1:
+            raise InputError("training needs bands that are shifted copies of one another")
+        receiver = receiver.get_submodule("groups.0.receiver")
+    return receiver.receiver if isinstance(receiver, TimingSearch) else receiver

@@ -13,7 +13,7 @@ from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.metrics import ErrorRate
 from kalmannet_ofdm.evaluation.monte_carlo import run_point
 from kalmannet_ofdm.io.files import digest
-from kalmannet_ofdm.receivers.bands import single_band
+from kalmannet_ofdm.receivers.bands import innermost
 from kalmannet_ofdm.receivers.learned.layers import Network
 from kalmannet_ofdm.registry import build_receiver, checkpoint_path, entry, load_receiver
 from kalmannet_ofdm.training.config import TrainConfig
@@ -67,7 +67,7 @@ class ReceiverModule(StepwiseModule):
         self._baseline_rows: dict[float, dict[str, Any]] = {}
 
     def _prepare_weights(self) -> None:
-        first = single_band(self.receivers[0])
+        first = innermost(self.receivers[0])
         if not any(p.requires_grad for p in first.parameters()):
             raise InputError(f"{self.config.receiver} has no weights to train")
         if self.start is not None:
@@ -79,7 +79,7 @@ class ReceiverModule(StepwiseModule):
             for name, weight in first.named_parameters():
                 if weight.requires_grad:
                     owner, _, leaf = name.rpartition(".")
-                    setattr(single_band(other).get_submodule(owner), leaf, weight)
+                    setattr(innermost(other).get_submodule(owner), leaf, weight)
 
     def _scenario_of(self, step: int) -> int:
         share, others = self.config.variation_share, len(self.receivers) - 1
@@ -141,8 +141,8 @@ class ReceiverModule(StepwiseModule):
             "fine_tuned_from": earlier or None,
         }
         weights = weights_of(self.receivers[0])
-        checkpoint.update(
-            Checkpoint(
-                self.config.receiver, self.options, self.scenario.grid, self.priors[0], weights, training
-            ).stored()
+        grid, search = self.scenario.grid, self.scenario.timing_search_s
+        saved = Checkpoint(
+            self.config.receiver, self.options, grid, self.priors[0], weights, training, search
         )
+        checkpoint.update(saved.stored())
