@@ -1,7 +1,7 @@
 """Learned against classical receivers, for docs/learned-results.md.
 
 The `measured` sections need KALMANNET_OFDM_DATA: a folder that holds csi_robot/.
-Run `speed` on a quiet machine.
+`outside_training` needs the sionna extra. Run `speed` on a quiet machine.
 """
 
 from pathlib import Path
@@ -19,6 +19,7 @@ from common import (
     run_sections,
     table,
 )
+from noise_floor import floor_ber
 
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.evaluation.monte_carlo import default_batch_size
@@ -101,17 +102,36 @@ def whole_range():
 def each_recording():
     body = []
     for file in unseen_recordings():
-        rows = measure("measured", [*PAIRED, "genie"], SNRS, 1000, {"recordings.test": [file]})
-        cells = [
-            f"{gap(find(rows, 'unrolled', snr))} ({find(rows, 'genie', snr)['gap_closed']:.0%})"
-            for snr in SNRS
-        ]
-        body.append([Path(file).stem, *cells])
+        rows = measure("measured", PAIRED, SNRS, 1000, {"recordings.test": [file]})
+        body.append([Path(file).stem, *(gap(find(rows, "unrolled", snr)) for snr in SNRS)])
     publish(
         "learned-results",
         "recordings",
-        table(["gap closed by `unrolled` (and `genie`), 1000 frames", *(f"{snr} dB" for snr in SNRS)], body),
+        table(["gap closed by `unrolled`, 1000 frames", *(f"{snr} dB" for snr in SNRS)], body),
     )
+
+
+def measured_limits():
+    """From ep without the timing search down to what no receiver can pass."""
+    plain = measure("measured", ["em", "ep"], SNRS, FRAMES, {**changes_for("measured"), "timing_search_s": 0})
+    rows = paired("measured") + alone("measured", ["genie"])
+    files = [kn.Scenario.load("measured", {"recordings.test": [file]}) for file in unseen_recordings()]
+    columns = []
+    for snr in SNRS:
+        ber = {name: find(rows, name, snr)["ber"] for name in (*PAIRED, "genie")}
+        without, best = min(find(plain, name, snr)["ber"] for name in ("em", "ep")), min(ber["em"], ber["ep"])
+        floor = sum(floor_ber(scenario, snr, FRAMES // len(files)) for scenario in files) / len(files)
+        columns.append(
+            [
+                f"{rate(x)} ({(without - x) / (without - ber['perfect']):.0%}"
+                + ("" if x == without else f", {(best - x) / (best - ber['perfect']):.0%}")
+                + ")"
+                for x in (without, best, ber["unrolled"], ber["genie"], floor)
+            ]
+        )
+    labels = ["`em` or `ep`, no search", "`em` or `ep`", "`unrolled`", "`genie`", "noise floor"]
+    header = ["BER (gap closed from the first row, from the second)", *(f"{snr} dB" for snr in SNRS)]
+    publish("learned-results", "limits", table(header, zip(labels, *columns)))
 
 
 def coded():
@@ -195,6 +215,14 @@ def outside_training():
         "Jakes fading, 6 taps (an unseen family)": (
             "winner",
             {"channel": {"model": "jakes", "num_taps": 6, "decay": 0.5, "doppler": 0.015}, **refit},
+            FRAMES,
+        ),
+        "3GPP CDL-C from Sionna (another)": (
+            "winner",
+            {
+                "channel": {"model": "sionna-cdl", "profile": "C", "delay_spread_s": 3e-7, "speed_kmh": 120},
+                **refit,
+            },
             FRAMES,
         ),
         "WINNER A1, A2, B3, D2a": (
@@ -316,6 +344,7 @@ if __name__ == "__main__":
         all_receivers,
         whole_range,
         each_recording,
+        measured_limits,
         coded,
         ablation,
         pilot_overhead,

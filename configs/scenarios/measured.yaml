@@ -15,5 +15,6 @@ prior:
 receivers:
   em: {rank: 10, reflection: [0.99851, -0.9468]}
   kalman: {reflection: [0.99851, -0.9837]}
+timing_search_s: 0.6e-6  # a card misplaces some weak packets
 checkpoints: measured
 compare: [ls, lmmse, kalman, em, ep, unrolled, perfect]

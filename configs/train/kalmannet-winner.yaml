@@ -2,6 +2,6 @@ format: 1
 base: winner
 receiver: kalmannet
 variations: []
-steps: 2250  # at least the processor time that unrolled got
+steps: 2250
 learning_rate: 4e-3
 validation: {every: 450}

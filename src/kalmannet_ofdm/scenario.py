@@ -57,7 +57,7 @@ class PriorSettings(Settings):
     prior is the eigenbasis of those samples.
 
     Attributes:
-        file: a stored prior. Training recordings, where given, are fitted instead.
+        file: a stored prior. Training recordings, where given, are fitted instead, unless `keep_file`.
         basis: `eigen` reduces a tapped channel to its eigenbasis too.
         band: describe only this many tones. A wider grid is received in overlapping sub-bands.
         rank: eigenvectors to keep, for each user; by default all but 1e-5 of the power.
@@ -68,6 +68,7 @@ class PriorSettings(Settings):
     """
 
     file: Path | None = None
+    keep_file: bool = False
     basis: Annotated[Literal["auto", "eigen"], Caseless] = "auto"
     band: Annotated[int, Field(ge=4)] | None = None
     rank: PositiveInt | None = None
@@ -182,9 +183,11 @@ class Scenario(Settings):
             )
         channel = self.channel and self.channel.replace(**settings.assume)
         timing = self.impairments and (self.impairments.timing_offset_s or self.impairments.carrier_offset)
-        if self.recordings.train or (
-            settings.file is None and (timing or not isinstance(channel, TappedChannel))
-        ):
+        if settings.file is None:
+            sampled = self.recordings.train or timing or not isinstance(channel, TappedChannel)
+        else:
+            sampled = self.recordings.train and not settings.keep_file
+        if sampled:
             fitted = self.model_copy(update={"channel": channel})
             prior = _fitted(
                 fitted.model_dump_json(include={"name", "grid", "channel", "recordings", "impairments"}),

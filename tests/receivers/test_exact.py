@@ -198,3 +198,15 @@ def test_users_of_unequal_bands_equal_their_own_receivers():
         found = alone(frames.y[..., tones], frames.noise_var, scenario.grid.pilot_grid()[..., tones])
         assert_close(whole.llr[:, bits], found.llr, 1e-8)
         assert_close(whole.channel[..., tones], found.channel, 1e-8)
+
+
+@pytest.mark.parametrize("reflection", [[0.9], [0.99, -0.95], [0.99j, 0.95]])
+def test_the_mode_powers_that_unrolled_expects_are_those_of_drawn_fading(reflection):
+    scenario = kn.Scenario.load("siso", {"grid.num_ofdm_symbols": 12, "channel.num_taps": 1})
+    alpha, beta = abs(reflection[0]), -abs(reflection[1]) if len(reflection) > 1 else 0
+    model = scenario.channel.replace(alpha=alpha, beta=beta)
+    taps = model.taps(scenario.grid, 20_000, kn.channels.Random(0))[:, 0, 0, 0]
+    statistics = kn.receivers.UnrolledReceiver(scenario.grid, scenario.build_prior()).statistics
+    drawn = (taps @ statistics.modes.T.to(taps)).abs().square().mean(dim=0) @ statistics.pooling
+    expected = statistics.mode_powers(torch.tensor([reflection], dtype=torch.complex64))
+    torch.testing.assert_close(expected, drawn[1:] / drawn[0], rtol=0.05, atol=0)

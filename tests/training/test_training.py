@@ -138,6 +138,10 @@ def test_training_on_channel_files_keeps_the_splits_apart(config, tmp_path):
     saved = Checkpoint.load(kn.train(config, tmp_path / "run", {**files, "steps": 2}))
     assert len(saved.training["recordings"]) == 2
     assert_close(saved.prior.covariance(), scenario.build_prior().covariance(), 0.3)
+    kn.save_prior(scenario.build_prior(rank=1), tmp_path / "prior.npz")
+    stored = {"recordings": files["scenario.recordings"], "prior.file": str(tmp_path / "prior.npz")}
+    both = kn.Scenario.load(tmp_path / "scenario.yaml", stored)
+    assert (both.build_prior().rank, both.build_prior(keep_file=True).rank) == (3, 1)
     with pytest.raises(kn.InputError, match="two of train, validation and test"):
         kn.train(
             config, tmp_path / "other", {**files, "scenario.recordings.validation": str(tmp_path / "a.npz")}

@@ -76,7 +76,7 @@ class KalmanReceiver(Receiver):
     """Joint channel estimation and detection around a Kalman smoother.
 
     `KalmanReceiver(grid, prior, **options)` takes the options of `LoopOptions`; by default it is
-    `ep`. Subclasses change the loop through `refine`, `adapt` and `estimate`.
+    `ep`. Subclasses change the loop through `refine`, `adapt`, `estimate` and `review`.
     """
 
     def __init__(self, grid: Grid, prior: Prior, **options: Any):
@@ -133,7 +133,9 @@ class KalmanReceiver(Receiver):
                 if has_values(moving) and not bool(moving.any()):
                     break
         view = self.refine(seen, self.view(assumed.noise, evidence, posterior), turns)
-        stages.append(self._result(seen, view, self.detect(seen, view, prior_llr, True), posterior))
+        symbols = self.detect(seen, view, prior_llr, True)
+        view = self.review(seen, view, symbols, assumed, posterior)
+        stages.append(self._result(seen, view, symbols, posterior))
         return stages
 
     def assume(self, seen: Observation) -> Assumptions:
@@ -155,6 +157,12 @@ class KalmanReceiver(Receiver):
     ) -> Assumptions:
         """Hook: revise a frame's statistics, given the new `evidence` and the last `posterior`."""
         return assumed
+
+    def review(
+        self, seen: Observation, view: View, symbols: Symbols, assumed: Assumptions, posterior: Posterior
+    ) -> View:
+        """Hook: set the `variance_factor` of the final result."""
+        return view
 
     def estimate(self, assumed: Assumptions, evidence: Evidence, covariance: bool) -> Posterior:
         """Hook: the M-step."""

@@ -55,3 +55,10 @@ def time_modes(num_blocks: int) -> Tensor:
         powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(blocks)), count - 1)
         modes[:count, index, blocks] = np.linalg.qr(powers)[0].T
     return torch.from_numpy(modes)
+
+
+def lag_products(modes: Tensor) -> Tensor:
+    """A [lag, mode] such that a process with real correlation r [lag] puts the power r·A on each mode."""
+    lags = min(modes.shape[2], MAX_WINDOW)
+    sums = [(modes[..., lag:] * modes[..., : modes.shape[2] - lag]).sum(dim=2) for lag in range(lags)]
+    return torch.stack([x.mean(dim=1) * (2 if lag else 1) for lag, x in enumerate(sums)])

@@ -9,8 +9,9 @@ from torch.nn.functional import silu
 from kalmannet_ofdm._tensors import abs2, as_complex, from_pairs, phasor, to_pairs
 from kalmannet_ofdm.kalman import Gaussian, update
 from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.priors.dynamics import lag_weights, lattice
 from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.learned.atoms import delay_atoms, time_modes
+from kalmannet_ofdm.receivers.learned.atoms import delay_atoms, lag_products, time_modes
 from kalmannet_ofdm.receivers.learned.layers import Mixer, Network, log_feature, zero_linear
 
 MAX_ORDER = 4
@@ -22,18 +23,21 @@ class PriorNetwork(Network):
     def __init__(self, width: int = 32):
         super().__init__()
         self.embed = nn.Linear(11, width)
-        self.facts = nn.Sequential(nn.Linear(14 + MAX_ORDER, 2 * width), nn.SiLU())
+        self.facts = nn.Sequential(nn.Linear(19 + MAX_ORDER, 2 * width), nn.SiLU())
         self.spread = nn.Linear(2 * width, width)
         self.body = nn.Sequential(Mixer(width, 1), Mixer(width, 2), Mixer(width, 4))
         self.gains = zero_linear(width, 2)
         self.dynamics = nn.Sequential(
-            nn.Linear(3 * width, 2 * width), nn.SiLU(), zero_linear(2 * width, MAX_ORDER + 1)
+            nn.Linear(3 * width, 2 * width), nn.SiLU(), zero_linear(2 * width, MAX_ORDER + 3)
         )
 
     def compute(self, local: Tensor, overall: Tensor) -> tuple[Tensor, Tensor]:
         facts = self.facts(overall)
         hidden = self.body(silu(self.embed(local) + self.spread(facts).unsqueeze(1)))
-        return self.gains(hidden), self.dynamics(torch.cat([facts, hidden.mean(dim=1)], dim=1))
+        whole = self.dynamics(torch.cat([facts, hidden.mean(dim=1)], dim=1))
+        # Two gates, so that a frame which agrees with its prior can keep it exactly.
+        gates = 2 * (4 * whole[:, -2:]).sigmoid()
+        return self.gains(hidden) * gates[:, None, :1], whole[:, :-2] * gates[:, 1:]
 
 
 class FrameStatistics(nn.Module):
@@ -47,6 +51,7 @@ class FrameStatistics(nn.Module):
     modes: Tensor
     fixed: Tensor
     pooling: Tensor
+    lag_products: Tensor
 
     def __init__(self, grid: Grid, prior: Prior, order: int):
         super().__init__()
@@ -61,6 +66,7 @@ class FrameStatistics(nn.Module):
         self.register_buffer("modes", modes.flatten(0, 1), persistent=False)
         self.register_buffer("fixed", torch.stack([log_feature(power) + 1, is_delay], 1), persistent=False)
         self.register_buffer("pooling", pooling, persistent=False)
+        self.register_buffer("lag_products", lag_products(modes) @ pooling.double(), persistent=False)
 
     def covariance(self, log_gains: Tensor) -> Tensor:
         """W·diag(g)·Wᴴ, [frame, rank, rank], for `log_gains` [frame, atom]."""
@@ -77,10 +83,23 @@ class FrameStatistics(nn.Module):
         modes = self.modes * phasor(-rotation[:, None, None] * time) * math.sqrt(self.window)
         return (modes @ information.flatten(2)).unflatten(2, [-1, information.shape[3]]).flatten(1, 2).mT
 
+    def mode_powers(self, reflection: Tensor) -> Tensor:
+        """The power of each higher mode over that of the first, [4], under the prior's dynamics."""
+        centred = reflection * phasor(-(reflection[:, :1] + 1e-9).angle() * self._orders(reflection))
+        correlation = lag_weights(lattice(centred)[0], self.lag_products.shape[0])[0, 0].real
+        powers = (correlation @ self.lag_products).clamp(min=1e-7)
+        return powers[1:] / powers[0]
+
     def features(
-        self, precision: Tensor, information: Tensor, log_gains: Tensor, reflection: Tensor, turn: int
+        self,
+        precision: Tensor,
+        information: Tensor,
+        log_gains: Tensor,
+        reflection: Tensor,
+        mode_powers: Tensor,
+        turn: int,
     ) -> tuple[Tensor, Tensor]:
-        """[frame, atom, 11] and [frame, 18], from one block's mean J and the output of `by_mode`."""
+        """[frame, atom, 11] and [frame, 23], from one block's mean J and the output of `by_mode`."""
         atoms, cov = from_pairs(self.atoms), self.covariance(log_gains[..., 0])
         precision = precision * self.window
         step = update(Gaussian(torch.zeros_like(cov[..., :1]), cov), precision, information)
@@ -99,6 +118,9 @@ class FrameStatistics(nn.Module):
         freedom = (step.cov * precision.mT).real.sum(dim=[1, 2]).clamp(min=1e-6).unsqueeze(1)
         over_noise = self._pool((information.conj() * step.mean).real.sum(dim=1)) / freedom
         over_prior = self._pool((step.score.conj() * step.mean).real.sum(dim=1)) / freedom
+        # 1 where the frame changes as fast as the prior says.
+        surprise = over_noise[:, 1:] / (1 + mode_powers * over_noise[:, :1])
+        columns = information.shape[2] / self.pooling.shape[0]
         facts = [float(turn == 0), 1.0 / (1 + turn), math.log(self.window / 12)]
         overall = [
             2 * log_feature(over_noise + 1e-2),
@@ -107,10 +129,14 @@ class FrameStatistics(nn.Module):
         ]
         overall += [torch.full_like(freedom, x) for x in facts]
         overall.append(0.3 * self._logits(reflection, self.max_order).expand(freedom.shape[0], -1))
+        overall += [4 * log_feature(surprise + 1e-2), torch.full_like(freedom, math.log(columns / 2))]
         return torch.cat(local, dim=2), torch.cat(overall, dim=1)
 
     def _pool(self, energy: Tensor) -> Tensor:
         return energy.unflatten(-1, [self.pooling.shape[0], -1]).mean(dim=-1) @ self.pooling
+
+    def _orders(self, like: Tensor) -> Tensor:
+        return torch.arange(1, like.shape[1] + 1, device=like.device, dtype=self.pooling.dtype)
 
     def _logits(self, reflection: Tensor, order: int) -> Tensor:
         size = (abs2(reflection) + 1e-24).sqrt().clamp(max=1 - 1e-7)
@@ -123,7 +149,7 @@ class FrameStatistics(nn.Module):
         """
         logits = self._logits(base, self.order)
         size = torch.minimum(logits + 2 * correction[:, : self.order], logits.clamp(min=6.0)).tanh()
-        index = torch.arange(1, self.order + 1, device=base.device, dtype=rotation.dtype)
+        index = self._orders(logits)
         # A low-pass spectrum has alternating signs, so new orders start with those.
         usual = as_complex(1 - 2 * ((index - 1) % 2))
         phase = (nn.functional.pad(base, [0, self.order - base.shape[1]]) + 1e-9 * usual).angle()

@@ -48,11 +48,11 @@ def tone_features(
 
 
 class ToneNetwork(Network):
-    """Gives each tone five log₂ factors: see `apply_factors`. Its weights fit any grid."""
+    """Gives each tone log₂ factors, by default the five of `apply_factors`. Its weights fit any grid."""
 
-    def __init__(self, width: int = 12):
+    def __init__(self, width: int = 12, inputs: int = 9, outputs: int = 5):
         super().__init__()
-        self.embed = nn.Linear(9, width)
+        self.embed = nn.Linear(inputs, width)
         self.facts = nn.Linear(6, width)
         self.widen = nn.Linear(width + 6, 2 * width)
         self.along_tones = nn.Sequential(
@@ -60,7 +60,7 @@ class ToneNetwork(Network):
         )
         self.within_block = nn.Sequential(nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
         self.own = nn.Linear(width, width, bias=False)
-        self.head = zero_linear(width, 5)
+        self.head = zero_linear(width, outputs)
 
     def compute(self, local: Tensor, overall: Tensor) -> tuple[Tensor, Tensor]:
         blocks, tones = local.shape[2], local.shape[3]

@@ -1,4 +1,4 @@
-"""`unrolled`: `ep` with two small networks, shared over its iterations."""
+"""`unrolled`: `ep` with two small networks shared over its iterations, and a third for `channel_var`."""
 
 from typing import Annotated, Any
 
@@ -18,8 +18,9 @@ from kalmannet_ofdm.receivers.adaptive import require_shared_dynamics
 from kalmannet_ofdm.receivers.estimator import Posterior
 from kalmannet_ofdm.receivers.evidence import Evidence, diagonal, per_link, times
 from kalmannet_ofdm.receivers.learned.prior_network import MAX_ORDER, FrameStatistics, PriorNetwork
-from kalmannet_ofdm.receivers.learned.tone_network import LearnedLoop, ToneNetwork
-from kalmannet_ofdm.receivers.loop import Assumptions
+from kalmannet_ofdm.receivers.learned.tone_network import LearnedLoop, ToneNetwork, tone_features
+from kalmannet_ofdm.receivers.learned.variance_network import Path, path_features, variance_network
+from kalmannet_ofdm.receivers.loop import Assumptions, View
 
 
 class UnrolledOptions(Settings):
@@ -29,7 +30,7 @@ class UnrolledOptions(Settings):
         iterations, schedule, coding: as in `LoopOptions`. They may change after training.
         frame_order: the AR order of a frame's own dynamics, if that is above the prior's.
         prior_steps: steps of the prior network in each iteration; 0 turns it off.
-        tone_network: False turns that network off.
+        tone_network: False turns off that network, and the one for `channel_var`.
         tone_width, prior_width: the networks' hidden sizes.
     """
 
@@ -78,22 +79,24 @@ class UnrolledReceiver(LearnedLoop):
         posterior: Posterior,
         turn: int,
     ) -> Assumptions:
+        first = [posterior.channel, self._mean_variance(posterior)] if turn == 0 else assumed.memory[:2]
+        path = first + [posterior.channel]
         if self.prior_steps == 0:
-            return assumed
+            return Assumptions(assumed.model, assumed.noise, path)
         base = from_pairs(self.estimator.prior.reflection)
         channel = self.network_input(posterior.channel)
-        rotation = self.statistics.rotation(channel)
+        rotation, mode_powers = self.statistics.rotation(channel), self.statistics.mode_powers(base)
         precision, information = self._evenly_weighted(evidence, channel)
         information = self.statistics.by_mode(information, rotation)
         log_gains = (
             rotation.new_zeros([rotation.shape[0], self.statistics.num_atoms, 2])
             if turn == 0
-            else assumed.memory[0]
+            else assumed.memory[3]
         )
         correction = rotation
         for _ in range(self.prior_steps):
             local, overall = self.statistics.features(
-                precision, information, self.network_input(log_gains), base, turn
+                precision, information, self.network_input(log_gains), base, mode_powers, turn
             )
             steps, correction = self.networks.prior(local, overall)
             log_gains = (log_gains + 2 * steps).clamp(-14.0, 7.0)
@@ -103,7 +106,25 @@ class UnrolledReceiver(LearnedLoop):
         model = self.estimator.shared_model(
             self.statistics.reflection(base, correction, rotation), level, change
         )
-        return Assumptions(model, assumed.noise, [log_gains])
+        return Assumptions(model, assumed.noise, path + [log_gains])
+
+    def review(
+        self, seen: Observation, view: View, symbols: Symbols, assumed: Assumptions, posterior: Posterior
+    ) -> View:
+        if len(assumed.memory) == 0 or not self.use_tone_network:
+            return view
+        first, first_variance, previous = assumed.memory[:3]
+        path = Path(first, first_variance, previous, posterior.channel, self._mean_variance(posterior))
+        local, overall = tone_features(
+            seen, view, symbols, self.estimator.prior.residual, self.detector.bit_shape[1], self.iterations
+        )
+        local = torch.cat([local, path_features(seen, view, symbols, path)])
+        logs = self.networks.variance(self.network_input(local), self.network_input(overall))[0]
+        factor = (2 * logs[0]).clamp(-6.0, 14.0).exp2()
+        return View(view.channel, view.variance, view.noise, view.doubt_factor, view.weight, factor)
+
+    def _mean_variance(self, posterior: Posterior) -> Tensor:
+        return self.estimator.variance(posterior).mean(dim=[2, 3])
 
     def _evenly_weighted(self, evidence: Evidence, channel: Tensor) -> tuple[Tensor, Tensor]:
         """The evidence as if every block and link had the mean precision d̄: z̄ = d̄·Ĥ + z − d·Ĥ.
@@ -128,3 +149,4 @@ class _Networks(torch.nn.Module):
         super().__init__()
         self.tone = ToneNetwork(tone_width)
         self.prior = PriorNetwork(prior_width)
+        self.variance = variance_network()
