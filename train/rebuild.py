@@ -35,10 +35,6 @@ def rebuild(name, folder):
     best = kn.train(CONFIGS[name], run, changes)
     if name == "unrolled-winner":
         best = kn.train("winner-stage2", f"{run}-stage2", {"init": str(best)})
-    elif name == "kalmannet-winner":
-        # A second cycle brings its processor time above that of unrolled.
-        more = {"init": str(best), "seed": 1, "steps": 1800, "learning_rate": 2e-3}
-        best = kn.train(CONFIGS[name], f"{run}-stage2", more)
     kind = PredictorCheckpoint if name == "predictor" else Checkpoint
     kind.load(best).save(ROOT / "checkpoints" / f"{name}.pt")
 

@@ -1,4 +1,3 @@
 format: 1
 base: kalmannet-winner
 scenario: winner-impaired
-steps: 2700

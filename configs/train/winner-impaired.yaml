@@ -2,7 +2,7 @@ format: 1
 base: winner
 scenario: winner-impaired
 steps: 3200
-validation: {every: 800}
+validation: {every: 3200}  # BER levels off early, and channel_var only settles at the end
 
 variation_share: 0.5
 variations:
