@@ -4,6 +4,8 @@ The `measured` sections need KALMANNET_OFDM_DATA: a folder that holds csi_robot/
 `outside_training` needs the sionna extra. Run `speed` on a quiet machine.
 """
 
+import math
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -302,29 +304,49 @@ def calibration():
 
 
 @torch.no_grad()
+def frame_errors(scenario, snr, batches, size):
+    """For each frame of these test batches, its mean squared channel error and its mean `channel_var`."""
+    receiver, simulator, pairs = kn.load_receiver("unrolled", scenario), scenario.simulator(), []
+    for index in batches:
+        frames = simulator(size, snr, kn.channels.Random(0, index))
+        _, channel, variance = receiver(frames.y, frames.noise_var)
+        both = torch.stack([(channel - frames.channel).abs().square(), variance], dim=1)
+        pairs += both.flatten(2).mean(dim=2).tolist()
+    return pairs
+
+
 def lost_frames():
-    """The calibration on winner-impaired's test frames again, apart from the ten worst."""
-    scenario = kn.Scenario.load("winner-impaired")
-    receiver, simulator = kn.load_receiver("unrolled", scenario), scenario.simulator()
+    """The calibration on winner-impaired, on enough frames to hold many lost ones."""
+    scenario, count = kn.Scenario.load("winner-impaired"), 10 * FRAMES
     size = default_batch_size(scenario.grid, torch.device("cpu"))
+    generator = torch.Generator().manual_seed(0)
 
     def column(snr):
         pairs = []
-        for index, first in enumerate(range(0, FRAMES, size)):
-            frames = simulator(min(size, FRAMES - first), snr, kn.channels.Random(0, index))
-            _, channel, variance = receiver(frames.y, frames.noise_var)
-            pairs.append(
-                torch.stack([(channel - frames.channel).abs().square(), variance]).flatten(2).mean(dim=2)
-            )
-        error, claimed = torch.cat(pairs, dim=1)
-        order = error.argsort()
-        kept = 10 * (claimed[order[:-10]].sum() / error[order[:-10]].sum()).log10()
-        return [f"{error[order[-10:]].sum() / error.sum():.0%}", db(float(kept))]
+        while len(pairs) < count:
+            batches = range(len(pairs) // size, len(pairs) // size + 100)
+            pairs += cached(("errors", snr, batches), partial(frame_errors, scenario, snr, batches, size))
+        error, claimed = torch.tensor(pairs[:count], dtype=torch.float64).T
 
-    columns = [cached(("lost frames", snr), lambda snr=snr: column(snr)) for snr in SNRS]
-    labels = ["share of the error in the ten worst frames", "`channel_var` over the error without them, dB"]
-    header = ["`unrolled` on `winner-impaired`", *(f"{snr} dB" for snr in SNRS)]
-    publish("learned-results", "lost", table(header, zip(labels, *columns)))
+        def ratio(chosen):
+            return 10 * math.log10(claimed[chosen].sum() / error[chosen].sum())
+
+        order = error.argsort()
+        kept, worst = order.tensor_split([count - count // 1000])
+        draws = sorted(ratio(torch.randint(count, (count,), generator=generator)) for _ in range(1000))
+        return [
+            f"{db(ratio(order))} ({db(draws[25])} to {db(draws[-26])})",
+            f"{error[worst].sum() / error.sum():.0%}",
+            db(ratio(kept)),
+        ]
+
+    labels = [
+        "`channel_var` over the error, dB (95 % bootstrap interval)",
+        "share of the error in the worst 0.1 % of frames",
+        "`channel_var` over the error without them, dB",
+    ]
+    header = ["`unrolled` on `winner-impaired`, 100 000 frames", *(f"{snr} dB" for snr in SNRS)]
+    publish("learned-results", "lost", table(header, zip(labels, *map(column, SNRS))))
 
 
 def speed():
