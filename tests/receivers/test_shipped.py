@@ -41,6 +41,26 @@ def test_the_winner_weights_serve_other_grids_and_channels(changes):
     assert unrolled["ber"] < 1.01 * ep["ber"]
 
 
+@torch.no_grad()
+def test_a_frame_that_diverges_claims_the_error_that_it_has():
+    scenario = kn.Scenario.load("winner-impaired")
+    frames = scenario.simulator("validation")(100, 20.0, kn.channels.Random(77, 127, split="validation"))
+    _, channel, variance = kn.load_receiver("unrolled", scenario)(frames.y, frames.noise_var)
+    assert 0.8 < variance.sum() / (channel - frames.channel).abs().square().sum() < 1.25
+
+
+@pytest.mark.parametrize("name", ["unrolled", "kalmannet"])
+@torch.no_grad()
+def test_no_network_claims_more_error_than_an_unrelated_estimate_has(name):
+    scenario = kn.Scenario.load("winner")
+    receiver, frames = kn.load_receiver(name, scenario), scenario.simulate(8, 0)
+    network = receiver.networks.variance if name == "unrolled" else receiver.networks.tone
+    network.head.bias[-1] = 100.0
+    _, channel, variance = receiver(frames.y, frames.noise_var)
+    unrelated = (channel[:, None] - scenario.simulate(400, 0, seed=1).channel).abs().square().mean()
+    assert 0.9 < variance.mean() / unrelated < 1.1
+
+
 def test_the_iteration_count_can_change_after_training():
     rows = kn.benchmark("winner", [f"unrolled:iterations={n}" for n in (1, 3, 8)], 15, 150)["rows"]
     assert rows[0]["ber"] > rows[1]["ber"] > 0.99 * rows[2]["ber"]

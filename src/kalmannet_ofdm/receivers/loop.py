@@ -288,7 +288,11 @@ class KalmanReceiver(Receiver):
 
     def _result(self, seen: Observation, view: View, symbols: Symbols, posterior: Posterior) -> Reception:
         variance, factor = self.estimator.variance(posterior), view.variance_factor
-        if factor is not None:
+        if factor is not None and self.training:
             # A calibration of the report alone: its loss must not steer the estimate.
-            variance = (variance.detach() if self.training else variance) * per_link(factor)
+            variance = variance.detach() * per_link(factor)
+        elif factor is not None:
+            # On a frame unlike any in training, a network may claim more error than is plausible.
+            ceiling = torch.maximum(variance, self.estimator.unrelated_error(posterior.channel))
+            variance = torch.minimum(variance * per_link(factor), ceiling)
         return self.reception(self.detector.to_bits(seen, symbols.llr), posterior.channel, variance)
