@@ -149,11 +149,17 @@ class ChannelEstimator(nn.Module):
         links = diagonal(posterior.cov).clamp(min=0.0) + self.prior.residual
         return links.unflatten(2, [-1, min(self.group, self.num_tx)])
 
-    def unrelated_error(self, channel: Tensor) -> Tensor:
-        """E|H − Ĥ|² = |Ĥ − E[H]|² + var(H) under the prior, were the estimate Ĥ independent of H."""
+    def centred(self, channel: Tensor) -> Tensor:
+        """Ĥ − E[H]: the part of `channel` [..., tone] that the basis describes."""
         if self.prior.mean is not None:
             channel = channel - from_pairs(self.prior.mean)
-        return abs2(channel) + abs2(from_pairs(self.prior.basis)).sum(dim=1) + self.prior.residual
+        return channel
+
+    def unrelated_error(self, channel: Tensor) -> Tensor:
+        """E|H − Ĥ|² = |Ĥ − E[H]|² + var(H) under the prior, were the estimate Ĥ independent of H."""
+        return (
+            abs2(self.centred(channel)) + abs2(from_pairs(self.prior.basis)).sum(dim=1) + self.prior.residual
+        )
 
     def column_powers(self) -> Tensor:
         """The mean power on a tone of each basis column, [rank]."""

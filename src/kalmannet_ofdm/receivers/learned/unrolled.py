@@ -134,9 +134,7 @@ class UnrolledReceiver(LearnedLoop):
         d, z = self.network_input(evidence.precision), self.network_input(evidence.information)
         mean = diagonal(d).mean(dim=[1, 2])
         z = z - times(d, channel)
-        if self.estimator.prior.mean is not None:
-            channel = channel - from_pairs(self.estimator.prior.mean)
-        z = z + per_link(mean.unsqueeze(1)) * channel
+        z = z + per_link(mean.unsqueeze(1)) * self.estimator.centred(channel)
         return self.estimator.project_precision(mean), z.flatten(2, 3) @ from_pairs(
             self.estimator.prior.basis
         ).conj()
