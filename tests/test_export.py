@@ -41,6 +41,21 @@ def test_exported_files_run_alone_on_any_batch_and_match(cli, tmp_path, form, su
         for call, outputs in zip(calls, torch.load(tmp_path / f"{file}.out"), strict=True):
             for found, wanted in zip(outputs, receiver(*call), strict=True):
                 assert_close(found, wanted, 1e-4)
+    if form == "pt2":
+        module = torch.export.load(files[1]).module()
+        assert_right_gradients_and_portable(
+            module, kn.load_receiver(names[1], scenario), frames.y[:2].clone()
+        )
+
+
+def assert_right_gradients_and_portable(module, receiver, y):
+    def gradient(function):
+        return torch.autograd.grad(function(y, noise_var)[1].abs().square().sum(), y)[0]
+
+    y, noise_var = y.requires_grad_(), torch.tensor(0.03)
+    for _ in range(3):
+        assert_close(gradient(module), gradient(receiver), 1e-3)
+    assert all(output.is_meta for output in module.to("meta")(y.detach().to("meta"), noise_var.to("meta")))
 
 
 @pytest.mark.parametrize(
@@ -58,3 +73,21 @@ def test_every_variant_scripts(tmp_path, preset, changes, name):
     receiver, frames = kn.load_receiver(name, scenario), scenario.simulate(2, 15)
     module = torch.jit.load(kn.export_receiver(receiver, tmp_path / "receiver.pt"))
     assert_close(module(frames.y, 0.03)[0], receiver(frames.y, 0.03).llr, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:an exported module")
+def test_scripted_modules_give_no_gradient_and_say_so(tmp_path):
+    one_symbol = kn.Scenario.load("siso", {"grid.num_ofdm_symbols": 1, "grid.pilots": 16})
+    receiver = torch.jit.load(kn.export_receiver(kn.load_receiver("ls", one_symbol), tmp_path / "ep.pt"))
+    predictor, learned = (
+        torch.jit.load(kn.export_predictor(module, tmp_path / "predictor.pt"))
+        for module in (kn.prediction.Predictor(one_symbol.build_prior()), kn.load_predictor())
+    )
+    y = one_symbol.simulate(2, 15).y.requires_grad_()
+    with pytest.warns(match="carry no gradient"):
+        outputs = [*receiver(y, 0.03)]
+    outputs += [*predictor(y[:, 0]), *predictor.step(y[:, 0, 0], predictor.start(2))[0], *learned(y[:, 0])]
+    assert not any(output.requires_grad for output in outputs)
+    with pytest.raises(torch.jit.Error, match="shape"):
+        receiver(y.detach()[..., :5], 0.03)
+    assert torch.is_grad_enabled()
