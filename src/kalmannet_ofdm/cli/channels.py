@@ -86,7 +86,7 @@ def predict(
     trial = forecast_recording(recording, steps, model, antennas, **fit)
     figures, *arrays = trial
     write_text(folder / "results.json", json.dumps({**figures, "predictor": predictor}, indent=1))
-    write_versioned(folder / "forecast.npz", **dict(zip(trial._fields[1:], arrays)))
+    write_versioned(folder / "forecast.npz", **layout.for_output(**dict(zip(trial._fields[1:], arrays))))
     save_figure(plot_forecast(trial), folder / "forecast.png")
     click.echo(
         f"{steps} steps ahead: NMSE {trial.figures['nmse_db']:.2f} dB, against "

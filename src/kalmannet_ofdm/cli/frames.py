@@ -35,8 +35,7 @@ def simulate(
     chosen = options.to_scenario(scenario, assignments, **options.replayed(channels, layout))
     drawn = chosen.simulate(frames, snr, seed)
     pilots = chosen.grid.pilot_grid().to(drawn.y.dtype)
-    write_versioned(
-        out,
+    arrays = layout.for_output(
         y=drawn.y,
         noise_var=drawn.noise_var,
         pilots=pilots,
@@ -44,6 +43,7 @@ def simulate(
         bits=drawn.bits,
         message=drawn.message,
     )
+    write_versioned(out, **arrays)
     click.echo(f"Wrote {frames} frames to {out}")
 
 
@@ -89,7 +89,7 @@ def receive(
     result = receive_recorded(
         load_receiver(receiver, chosen).to(options.to_device(device)), frames, gain, chosen.coding
     )
-    write_versioned(out, **result)
+    write_versioned(out, **layout.for_output(**result))
     figures = "".join(
         f", {name} {value:.4g}" for name, value in errors_against_truth(result, frames, chosen.grid).items()
     )

@@ -52,13 +52,18 @@ seed = click.option("--seed", type=click.IntRange(min=0), default=0, help="Names
 
 
 def layout(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds --var, --axes and --tone-order, which reach the command as one `layout`."""
+    """Adds --var, --axes, --tone-order and --matlab, which reach the command as one `layout`."""
 
     @functools.wraps(command)
-    def bundled(variables: Sequence[str], axes: Sequence[str], tone_order: str, **rest: Any) -> Any:
-        return command(layout=_to_layout(variables, axes, tone_order), **rest)
+    def bundled(
+        variables: Sequence[str], axes: Sequence[str], tone_order: str, matlab: bool, **rest: Any
+    ) -> Any:
+        return command(layout=_to_layout(variables, axes, tone_order).replace(matlab=matlab), **rest)
 
     for option in (
+        click.option(
+            "--matlab", is_flag=True, help="Read and write arrays as [subcarrier, symbol, antenna, frame]."
+        ),
         click.option(
             "--tone-order",
             type=click.Choice(["ascending", "fft"], case_sensitive=False),

@@ -1,4 +1,4 @@
-"""Named arrays in .npz, .npy, .pt, HDF5 and .mat files.
+"""Named arrays in .npz, .npy, .pt, HDF5, .mat and text files.
 
 A file is recognised by its first bytes. Shapes come from headers, so an array past the limit is
 refused before any of it is read, and nothing is ever unpickled.
@@ -17,7 +17,9 @@ import scipy.io
 import torch
 
 from kalmannet_ofdm.errors import InputError, needs_extra
-from kalmannet_ofdm.io.files import PathLike, existing_file, replacing
+from kalmannet_ofdm.io import matlab
+from kalmannet_ofdm.io.columns import read_columns
+from kalmannet_ofdm.io.files import PathLike, existing_file, first_bytes, is_text, replacing, unreadable
 from kalmannet_ofdm.io.torch_files import load_weights_only
 
 MAX_ARRAY_VALUES = 1 << 30
@@ -28,22 +30,29 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 class Stored(NamedTuple):
     shape: tuple[int, ...]
     load: Callable[[], Any]
+    axes: tuple[str, ...] | None = None  # where the file itself names them
+
+
+Contents = dict[str, Stored | str]  # by name: a numeric array, or what it is instead
 
 
 class ArrayFile:
     """The arrays of one open file. Get one from `open_arrays`."""
 
-    def __init__(self, path: Path, entries: dict[str, Stored]):
-        self.path, self.entries = path, entries
+    def __init__(self, path: Path, contents: Contents):
+        self.path = path
+        self.entries = {name: entry for name, entry in contents.items() if isinstance(entry, Stored)}
+        self._others = {name: entry for name, entry in contents.items() if isinstance(entry, str)}
 
     def contents(self) -> str:
         """What the file holds, for an error message."""
-        listed = [f"{name!r:.40} {list(entry.shape)}" for name, entry in list(self.entries.items())[:20]]
-        return ", ".join(listed) or "no arrays"
+        listed = [f"{name!r:.40} {list(entry.shape)}" for name, entry in self.entries.items()]
+        listed += [f"{name!r:.40} ({kind})" for name, kind in self._others.items()]
+        return ", ".join(listed[:20]) or "no arrays"
 
     def read(self, name: str) -> np.ndarray:
         """A numeric array in native byte order; a compound of two fields becomes complex."""
-        shape, load = self.entries[name]
+        shape, load, _ = self.entries[name]
         if math.prod(shape) > MAX_ARRAY_VALUES:
             raise InputError(
                 f"{self.path}: '{name}' {list(shape)} is over the limit of {MAX_ARRAY_VALUES} values; "
@@ -61,18 +70,6 @@ class ArrayFile:
 
 
 @contextlib.contextmanager
-def unreadable(path: Path) -> Iterator[None]:
-    """Each reader library fails in its own ways; to a user they all mean the same."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        cause = (str(error) or type(error).__name__).splitlines()[0]
-        raise InputError(f"{path}: the file is damaged or cut short ({cause:.80})") from None
-
-
-@contextlib.contextmanager
 def open_arrays(path: PathLike) -> Iterator[ArrayFile]:
     file = existing_file(path)
     with contextlib.ExitStack() as stack:
@@ -81,30 +78,51 @@ def open_arrays(path: PathLike) -> Iterator[ArrayFile]:
         yield ArrayFile(file, entries)
 
 
-def _entries(file: Path, stack: contextlib.ExitStack) -> dict[str, Stored]:
-    with file.open("rb") as stream:
-        head = stream.read(520)
+def is_container(head: bytes) -> bool:
+    """Whether a file that starts so is of a binary kind that `open_arrays` reads, or refuses by name."""
+    marks = (b"\x93NUMPY", b"PK\x03\x04", _HDF5, b"MATLAB", b"\x80\x04\x95", b"\x80\x05\x95")
+    return head.startswith(marks) or head[512:520] == _HDF5
+
+
+def _entries(file: Path, stack: contextlib.ExitStack) -> Contents:
+    head = first_bytes(file)
     if head.startswith(b"\x93NUMPY"):
         return {file.stem: _npy(file, file.stem, lambda: file.open("rb"), file.stat().st_size)}
-    if head.startswith(b"PK"):
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         archive = stack.enter_context(zipfile.ZipFile(file))
         if any(name.endswith("data.pkl") for name in archive.namelist()):
             return _tensors(file.stem, load_weights_only(file))
+        if "xl/workbook.xml" in archive.namelist():
+            raise InputError(f"{file}: is an Excel workbook; save its sheet as CSV")
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         return {
             m.filename[:-4]: _npy(file, m.filename[:-4], partial(archive.open, m), m.file_size)
             for m in members
             if not m.filename.startswith("__MACOSX")
         }
-    if head.startswith(_HDF5) or head[512:] == _HDF5:
+    if head.startswith(_HDF5) or head[512:520] == _HDF5:
         return _hdf5(
             stack.enter_context(needs_extra("h5py", "formats").File(file, "r")), head.startswith(b"MATLAB")
         )
-    if head.startswith(b"MATLAB") or head[126:128] in (b"IM", b"MI"):
-        return _matlab(file)
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return {name: v if isinstance(v, str) else Stored(*v) for name, v in matlab.variables(file)}
     if head[:1] == b"\x80" and head[1:2] in b"\x02\x03\x04\x05":
         raise InputError(f"{file}: is a pickle, which is never loaded; save the arrays as .npz")
-    raise InputError(f"{file}: not an .npz, .npy, .pt, HDF5 or .mat file")
+    unknown = f"{file}: not an .npz, .npy, .pt, HDF5 or .mat file"
+    if not is_text(head):
+        raise InputError(f"{unknown}, nor a text table")
+    try:
+        return _table(file)
+    except InputError as error:
+        if file.suffix.lower() not in (*WRITABLE, ".npy"):
+            raise
+        raise InputError(f"{unknown}, and as text{str(error).removeprefix(str(file))}") from None
+
+
+def _table(file: Path) -> Contents:
+    values, axes, beside = read_columns(file)
+    arrays = {name: Stored(x.shape, partial(np.asarray, x)) for name, x in beside.items()}
+    return {"table": Stored(values.shape, lambda: values, axes), **arrays}
 
 
 def _npy(file: Path, name: str, opener: Callable[[], IO[bytes]], size: int) -> Stored:
@@ -126,7 +144,7 @@ def _npy(file: Path, name: str, opener: Callable[[], IO[bytes]], size: int) -> S
     return Stored(shape, load)
 
 
-def _tensors(stem: str, content: Any) -> dict[str, Stored]:
+def _tensors(stem: str, content: Any) -> Contents:
     def load(tensor: torch.Tensor) -> np.ndarray:
         return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
@@ -140,38 +158,25 @@ def _tensors(stem: str, content: Any) -> dict[str, Stored]:
     }
 
 
-def _hdf5(root: Any, from_matlab: bool) -> dict[str, Stored]:
-    entries = {}
+def _hdf5(root: Any, from_matlab: bool) -> Contents:
+    entries: Contents = {}
 
     def visit(name: str, item: Any) -> None:
         # Virtual and external data sets would read other files.
         if getattr(item, "shape", None) is None or name.startswith("#") or item.is_virtual or item.external:
             return
-        # MATLAB is column-major, so its axes appear reversed.
-        entries[name] = (
-            Stored(item.shape[::-1], lambda: item[()].T)
-            if from_matlab
-            else Stored(item.shape, lambda: item[()])
-        )
+        kind = np.bytes_(item.attrs.get("MATLAB_class", b"double")).decode() if from_matlab else "double"
+        if kind not in matlab.NUMERIC_CLASSES or item.dtype.kind in "OSU":
+            entries[name] = "not numeric"
+        elif not from_matlab:
+            entries[name] = Stored(item.shape, lambda: item[()])
+        elif item.attrs.get("MATLAB_empty"):
+            entries[name] = "empty"
+        else:
+            # MATLAB is column-major, so its axes appear reversed.
+            entries[name] = Stored(item.shape[::-1], lambda: item[()].T)
 
     root.visititems(visit)
-    return entries
-
-
-def _matlab(file: Path) -> dict[str, Stored]:
-    def load(name: str) -> Any:
-        return scipy.io.loadmat(file, variable_names=[name])[name]
-
-    entries = {}
-    for name, shape, kind in scipy.io.whosmat(file):
-        if kind == "struct" and shape == (1, 1):
-            record = load(name)[0, 0]
-            for field in record.dtype.names or ():
-                entries[f"{name}/{field}"] = Stored(
-                    np.shape(record[field]), partial(record.__getitem__, field)
-                )
-        else:
-            entries[name] = Stored(shape, partial(load, name))
     return entries
 
 

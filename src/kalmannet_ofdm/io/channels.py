@@ -41,7 +41,7 @@ def read_recording(path: PathLike, layout: Layout | None = None) -> Recording:
 
 def _with_usual_axes(file: ArrayFile, names: tuple[str, ...], role: str, layout: Layout) -> Layout:
     """Nothing fixes these arrays' sizes, so only the usual orders are taken without being named."""
-    if role in layout.axes:
+    if role in layout.axes or layout.matlab:
         return layout
     shape = file.entries[names[0]].shape
     is_plane = len(shape) == 2 or (

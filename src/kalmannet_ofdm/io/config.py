@@ -1,6 +1,5 @@
 """YAML configs as people save and type them, with `base` files and dotted overrides."""
 
-import codecs
 import copy
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,17 +10,11 @@ import yaml
 
 from kalmannet_ofdm import _resources
 from kalmannet_ofdm.errors import InputError, unknown_name
-from kalmannet_ofdm.io.files import PathLike, check_format, existing_file
+from kalmannet_ofdm.io.files import PathLike, check_format, existing_file, read_text
 
 CONFIG_FORMAT = 1
 MAX_CONFIG_BYTES = 4 << 20
 MAX_CONFIG_VALUES = 1_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 class _Loader(yaml.SafeLoader):
@@ -49,16 +42,6 @@ _Loader.add_implicit_resolver(
     _REPLACED[1], re.compile(r"^[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?$"), list("-+.0123456789")
 )
 _Loader.add_constructor(_REPLACED[0], lambda _, node: int(node.value.replace("_", "")))
-
-
-def decode_text(raw: bytes) -> str:
-    """UTF-8, or UTF-16 or UTF-32 with or without a mark. Raises UnicodeDecodeError."""
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    if 0 in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    return raw.decode("utf-8-sig")
 
 
 def parse_yaml(text: str, source: str) -> Any:
@@ -99,11 +82,7 @@ def read_config(
     """A file's values laid over those of its `base`. The dotted keys in `paths` name files."""
     if path.resolve() in _chain:
         raise InputError(f"{path}: is its own base")
-    try:
-        text = decode_text(path.read_bytes())
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: not a UTF-8 or UTF-16 text file; save it as UTF-8") from None
-    values = parse_yaml(text, str(path))
+    values = parse_yaml(read_text(path, MAX_CONFIG_BYTES), str(path))
     if not isinstance(values, dict) or not all(isinstance(key, str) for key in values):
         raise InputError(f"{path}: a {kind} must be a mapping of `key: value` lines")
     check_format(parse_yaml(str(values.pop("format", CONFIG_FORMAT)), str(path)), CONFIG_FORMAT, str(path))

@@ -1,8 +1,10 @@
 """Checks before reading, and atomic writing."""
 
+import codecs
 import contextlib
 import hashlib
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +12,12 @@ from pathlib import Path
 from kalmannet_ofdm.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 
 def existing_file(path: PathLike, max_bytes: int | None = None) -> Path:
@@ -23,6 +31,47 @@ def existing_file(path: PathLike, max_bytes: int | None = None) -> Path:
     if max_bytes is not None and size > max_bytes:
         raise InputError(f"{file}: {size} bytes is over the limit of {max_bytes} for this kind of file")
     return file
+
+
+def first_bytes(file: Path, count: int = 4096) -> bytes:
+    with file.open("rb") as stream:
+        return stream.read(count)
+
+
+def decode_text(raw: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a mark, or else Windows-1252. Lines end in a newline."""
+    encoding = next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and 0 in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode(encoding or "cp1252", errors="replace")
+    # DOS ends a file with Ctrl-Z.
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def is_text(head: bytes) -> bool:
+    """Whether a file that starts so is text. Any bytes decode to something, so most must be ASCII."""
+    text = decode_text(head)
+    plain = len(re.findall(r"[ -~\s]", text))
+    return not re.search(r"[\x00-\x08\x0e-\x19]", text) and plain > 0.8 * len(text)
+
+
+def read_text(path: PathLike, max_bytes: int) -> str:
+    return decode_text(existing_file(path, max_bytes).read_bytes())
+
+
+@contextlib.contextmanager
+def unreadable(path: Path) -> Iterator[None]:
+    """Each reader library fails in its own ways; to a user they all mean the same."""
+    try:
+        yield
+    except (InputError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        cause = (str(error) or type(error).__name__).splitlines()[0]
+        raise InputError(f"{path}: the file is damaged or cut short ({cause:.80})") from None
 
 
 def output_folder(path: PathLike) -> Path:

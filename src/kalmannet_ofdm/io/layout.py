@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator
+from torch import Tensor
 
 from kalmannet_ofdm._settings import Caseless, Settings
 from kalmannet_ofdm.errors import InputError, unknown_name
@@ -15,6 +16,7 @@ from kalmannet_ofdm.io.arrays import ArrayFile
 ROLES = ("y", "noise_var", "pilots", "bits", "channel", "csi", "subcarrier", "time_s")
 _PAIRS = (("real", "imag"), ("re", "im"), ("i", "q"), ("r", "i"))
 _SYNONYMS = {"time": "symbol", "packet": "symbol", "subcarrier": "tone", "antenna": "rx", "batch": "frame"}
+_MATLAB_ORDER = ("bit", "tone", "symbol", "rx", "tx", "frame")
 Sizes = Mapping[str, int | None]  # by axis name, in order; None is any size
 
 
@@ -33,11 +35,14 @@ class Layout(Settings):
             real and imaginary parts.
         axes: an array's axes as they are stored, such as {"y": "tone,symbol,rx,frame"}.
         tone_order: `fft` where DC comes first.
+        matlab: axes as MATLAB's toolboxes have them, [tone, symbol, rx, tx, frame] less those that
+            an array lacks, and [bit, frame]. It holds for input and output; `axes` overrides it.
     """
 
     variables: dict[str, Names] = Field(default_factory=dict)
     axes: dict[str, Names] = Field(default_factory=dict)
     tone_order: Annotated[Literal["ascending", "fft"], Caseless] = "ascending"
+    matlab: bool = False
 
     @field_validator("variables", "axes")
     @classmethod
@@ -46,6 +51,16 @@ class Layout(Settings):
             if role not in ROLES:
                 raise unknown_name("array", role, ROLES)
         return value
+
+    def for_output(self, **arrays: Any) -> dict[str, Any]:
+        """Our arrays or tensors, with their axes in the order that this layout writes."""
+
+        def turned(array: Any) -> Any:
+            plain = array.numpy(force=True) if isinstance(array, Tensor) else np.asarray(array)
+            # Only a channel has five axes, and its rx stays before its tx.
+            return plain.transpose(4, 3, 1, 2, 0) if plain.ndim == 5 else plain.T
+
+        return {name: turned(x) if self.matlab and x is not None else x for name, x in arrays.items()}
 
 
 def locate(
@@ -70,9 +85,9 @@ def locate(
         found += itertools.product(named(role + joint + real), named(role + joint + imaginary))
     if not found and only_candidate:
         found = [(n,) for n, entry in file.entries.items() if math.prod(entry.shape) > 1]
-        found = (
-            found if len(found) == 1 and (len(file.entries) == 1 or found[0][0].lower() not in ROLES) else []
-        )
+        if len(file.entries) > 1:
+            found = [(n,) for (n,) in found if n.rsplit("/", 1)[-1].lower() not in ROLES]
+        found = found if len(found) == 1 else []
     if len(found) > 1:
         raise InputError(
             f"{file.path}: several arrays could be {role}; "
@@ -92,6 +107,8 @@ def read_complex(
 ) -> np.ndarray:
     """A finite complex array with exactly the axes in `sizes`, its tones ascending."""
     array = file.read(names[0])
+    if stored_axes := file.entries[names[0]].axes:
+        layout = layout.replace(axes={**layout.axes, role: stored_axes})
     if len(names) == 2:
         imaginary = file.read(names[1])
         if imaginary.shape != array.shape or "c" in (array.dtype.kind, imaginary.dtype.kind):
@@ -115,19 +132,25 @@ def read_complex(
 
 def arrange(file: ArrayFile, array: np.ndarray, role: str, sizes: Sizes, layout: Layout) -> np.ndarray:
     """`array` with the axes in `sizes`. Axes of size 1 may have been dropped or added."""
-    wanted = ", ".join(name if size is None else f"{name}={size}" for name, size in sizes.items())
+    is_named = role in layout.axes
+    is_matlab = layout.matlab and not is_named
+    names = sorted(sizes, key=_MATLAB_ORDER.index) if is_matlab else list(sizes)
+    wanted = ", ".join(name if sizes[name] is None else f"{name}={sizes[name]}" for name in names)
     problem = f"{file.path}: {role} has shape {list(array.shape)}, and should be [{wanted}]"
     if array.size == 0:
         raise InputError(f"{problem}; it is empty")
-    if role in layout.axes:
-        array = _transposed(array, layout.axes[role], list(sizes), problem)
-    options = _readings(array.shape, list(sizes.values()), exact=role in layout.axes)
+    if is_named:
+        array = _transposed(array, layout.axes[role], names, problem)
+    # MATLAB drops axes of size 1 from the end.
+    shape = array.shape + (1,) * (len(names) - array.ndim) * is_matlab
+    options = _readings(shape, [sizes[name] for name in names], exact=is_named)
     if len(options) != 1:
+        switch = "" if layout.matlab else ", or give --matlab for [tone, symbol, antenna, frame]"
         raise InputError(
             f"{problem}; if its axes are in another order, or some are missing, "
-            f"list them with --axes {role}=…"
+            f"list them with --axes {role}=…{switch}"
         )
-    return array.reshape(options.pop())
+    return array.reshape(options.pop()).transpose([names.index(name) for name in sizes])
 
 
 def _transposed(array: np.ndarray, given: tuple[str, ...], names: list[str], problem: str) -> np.ndarray:

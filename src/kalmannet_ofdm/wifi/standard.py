@@ -80,7 +80,9 @@ def signal_bits(rate: Rate, length: int) -> list[int]:
 def parse_signal(bits: list[int]) -> tuple[Rate, int] | None:
     """The rate and length, or None if these bits are no valid SIGNAL field."""
     length = sum(bit << i for i, bit in enumerate(bits[5:17]))
-    valid = (rate for rate in RATES.values() if length and signal_bits(rate, length) == bits)
+    # The reserved bit counts towards the parity, and is otherwise ignored.
+    plain = [*bits[:4], 0, *bits[5:17], bits[17] ^ bits[4], *bits[18:]]
+    valid = (rate for rate in RATES.values() if length and signal_bits(rate, length) == plain)
     return next(((rate, length) for rate in valid), None)
 
 

@@ -1,0 +1,123 @@
+"""Recordings of complex samples, known by their content and read piece by piece at their own rate."""
+
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.io.arrays import ArrayFile, is_container, open_arrays
+from kalmannet_ofdm.io.binary_samples import Source, is_wav, raw_source, wav_source
+from kalmannet_ofdm.io.files import PathLike, existing_file, first_bytes, is_text, unreadable
+from kalmannet_ofdm.io.layout import Layout, locate
+from kalmannet_ofdm.io.sigmf import is_sigmf, sigmf_source
+
+MAX_ANTENNAS = 64
+_RATE_NAMES = ("fs", "sample_rate", "samplerate", "samp_rate", "sample_rate_hz", "sampling_rate")
+
+
+class Samples:
+    """An open recording. Get one from `open_samples`.
+
+    Attributes:
+        kind: what the file was taken for, such as "WAV" or "raw int16".
+        length: samples of each antenna.
+        sample_rate: in Hz, or None where neither the file nor the caller gave it.
+    """
+
+    def __init__(self, path: Path, source: Source):
+        self.path, self._read = path, source.read
+        self.kind, self.length = source.kind, source.length
+        self.num_antennas, self.sample_rate = source.num_antennas, source.sample_rate
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Finite complex [antenna, sample], in the file's units; the part of the range that it has."""
+        start, stop = max(start, 0), self.length if stop is None else min(stop, self.length)
+        if start >= stop:
+            return np.empty((self.num_antennas, 0), np.complex64)
+        with unreadable(self.path):
+            piece = self._read(start, stop)
+        if not np.isfinite(piece).all():
+            raise InputError(f"{self.path}: holds NaN or infinite samples; is it {self.kind}?")
+        return piece
+
+    def pieces(self, size: int = 1 << 19) -> Iterator[np.ndarray]:
+        """All of it in order, each piece complex [antenna, at most `size`]."""
+        return (self.read(start, start + size) for start in range(0, self.length, size))
+
+
+def open_samples(path: PathLike, format: str | None = None, sample_rate: float | None = None) -> Samples:
+    """Open WAV, SigMF, a file of arrays, a text table, or raw samples with I before Q.
+
+    Args:
+        format: takes the file as raw int16, int8, uint8, complex64 or complex128, little-endian.
+        sample_rate: in Hz, in place of the file's own.
+    """
+    file = existing_file(path)
+    if sample_rate is not None and not 0 < sample_rate < math.inf:
+        raise InputError(f"the sample rate must be positive and finite, got {sample_rate:g}")
+    source = raw_source(file, format.lower()) if format else _recognised(file)
+    if source.length == 0:
+        raise InputError(f"{file}: holds no samples")
+    return Samples(file, source._replace(sample_rate=sample_rate or source.sample_rate))
+
+
+def _recognised(file: Path) -> Source:
+    head = first_bytes(file)
+    if is_wav(head):
+        return wav_source(file)
+    if is_sigmf(file, head):
+        return sigmf_source(file, head)
+    if head.startswith(b"\x93NUMPY") and b"'|O'" not in head[:128]:
+        with unreadable(file):
+            return _array_source(file, lambda: np.load(file, mmap_mode="r", allow_pickle=False))
+    if is_container(head) or is_text(head) or file.suffix.lower() in (".pkl", ".pickle"):
+        with open_arrays(file) as arrays:
+            samples = _only_array(arrays)
+            return _array_source(file, lambda: samples)._replace(sample_rate=_stated_rate(arrays))
+    return raw_source(file)
+
+
+def _only_array(file: ArrayFile) -> np.ndarray:
+    by_part = {name.rsplit("/", 1)[-1].lower(): name for name in file.entries}
+    if {"i", "q"} <= set(by_part):
+        names: tuple[str, ...] | None = by_part["i"], by_part["q"]
+    else:
+        names = locate(file, "samples", Layout(), only_candidate=True)
+    if names is None:
+        raise InputError(f"{file.path}: should hold one array of samples, and holds {file.contents()}")
+    parts = [file.read(name) for name in names]
+    if parts[0].shape != parts[-1].shape:
+        raise InputError(f"{file.path}: '{names[0]}' and '{names[1]}' must be of one shape")
+    return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
+
+
+def _stated_rate(file: ArrayFile) -> float | None:
+    for name, entry in file.entries.items():
+        if name.rsplit("/", 1)[-1].lower() in _RATE_NAMES and math.prod(entry.shape) == 1:
+            rate = float(file.read(name).real.item())
+            # A smaller number is in some other unit.
+            return rate if 1e3 <= rate < math.inf else None
+    return None
+
+
+def _array_source(file: Path, load: Callable[[], np.ndarray]) -> Source:
+    """`load` runs for each piece, so that a mapped file's pages are let go."""
+
+    def rows() -> np.ndarray:
+        array = np.atleast_2d(load().squeeze())
+        return array.T if len(array) > array.shape[-1] else array
+
+    shape, kind = rows().shape, rows().dtype.kind
+    if len(shape) != 2 or not (shape[0] <= MAX_ANTENNAS if kind == "c" else kind in "if" and shape[0] == 2):
+        raise InputError(
+            f"{file}: samples must be complex [sample] or [sample, antenna], or real [sample, 2]; "
+            f"got {load().dtype} {list(load().shape)}"
+        )
+
+    def read(start: int, stop: int) -> np.ndarray:
+        piece = rows()[:, start:stop]
+        return np.array(piece if kind == "c" else piece[:1] + 1j * piece[1:], np.complex128)
+
+    return Source("an array of samples", shape[1], read, shape[0] if kind == "c" else 1)
