@@ -1,0 +1,61 @@
+"""Programs and checkpoints from every release keep working. `released.py` says what is pinned."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from references import assert_close
+from released import CASES, STORED, interface, outputs
+
+from kalmannet_ofdm import _resources
+
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def broken_calls(old, new):
+    """How a call that suited the `old` parameters could fail on the `new` ones."""
+    now = {name: (kind, default) for name, kind, default in new}
+    faults = [f"needs {n}" for n, kind, default in new if default == "required" and "VAR" not in kind]
+    faults = [fault for fault in faults if fault[6:] not in [name for name, _, _ in old]]
+    for place, (name, kind, default) in enumerate(old):
+        if name not in now or (kind in POSITIONAL and new[place][:2] != [name, kind]):
+            faults.append(f"lost or moved {name}")
+        elif default != "required" and now[name][1] != default:
+            faults.append(f"changed the default of {name}")
+    return faults
+
+
+def test_the_comparison_of_calls_finds_each_kind_of_break():
+    old = [["a", POSITIONAL[1], "required"], ["b", POSITIONAL[1], "1"]]
+    assert broken_calls(old, [*old, ["c", "KEYWORD_ONLY", "None"]]) == []
+    for new in (old[:1], old[::-1], [old[0], ["b", POSITIONAL[1], "2"]], [*old, ["c", *old[0][1:]]]):
+        assert broken_calls(old, new)
+
+
+@pytest.mark.parametrize("file", sorted(STORED.glob("interface-*.json")), ids=lambda file: file.stem)
+def test_every_released_name_argument_flag_and_key_remains(file):
+    today, faults = interface(), []
+    for name, old in json.loads(file.read_text()).items():
+        new = today[name]
+        faults += [f"{name} lost {key}" for key in set(old.get("keys", ())) - set(new.get("keys", ()))]
+        faults += [f"{name} changed its fields"] * (old.get("fields") != new.get("fields"))
+        faults += [f"{name} {fault}" for fault in broken_calls(old.get("call", []), new.get("call", []))]
+        for method, call in old.get("methods", {}).items():
+            if method not in new["methods"]:
+                faults.append(f"{name} lost {method}")
+            elif call is not None:
+                faults += [f"{name}.{method} {fault}" for fault in broken_calls(call, new["methods"][method])]
+    assert faults == []
+
+
+@pytest.mark.parametrize("case", [*CASES, "predictor"])
+def test_released_receivers_and_checkpoints_give_their_released_results(case):
+    with np.load(STORED / "outputs-0.1.0.npz") as stored:
+        y, *wanted = (torch.from_numpy(stored[key]) for key in stored if key.split()[0] == case)
+    for found, value in zip(outputs(case, y)[1:], wanted, strict=True):
+        assert_close(found, value, 1e-3)
+
+
+def test_every_released_checkpoint_is_pinned():
+    assert set(_resources.names(_resources.CHECKPOINTS, ".pt")) - {*CASES, "predictor"} <= {"auto"}
