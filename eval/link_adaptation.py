@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 
 from kalmannet_ofdm.channels import Random
-from kalmannet_ofdm.phy.coding import kept_positions
 from kalmannet_ofdm.phy.constellation import Constellation
-from kalmannet_ofdm.phy.trellis import Trellis
+from kalmannet_ofdm.phy.fec.convolutional import kept_positions
+from kalmannet_ofdm.phy.fec.trellis import Trellis
 from kalmannet_ofdm.prediction import Analysis, PowerSplit, Predictor, sample_channel, uncoded_thresholds
 
 SETTLING = 60

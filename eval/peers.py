@@ -4,8 +4,8 @@ import torch
 import torch_kf
 
 import kalmannet_ofdm as kn
+from kalmannet_ofdm.estimation.evidence import em_evidence
 from kalmannet_ofdm.phy import Transmitter
-from kalmannet_ofdm.receivers.evidence import em_evidence
 
 SNR_DB = 15
 NOISE = 10 ** (-SNR_DB / 10)

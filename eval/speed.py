@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.channels import Random
-from kalmannet_ofdm.phy.trellis import Trellis
+from kalmannet_ofdm.phy.fec.trellis import Trellis
 from kalmannet_ofdm.training.config import load_config
 from kalmannet_ofdm.training.module import ReceiverModule
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from recordings import augmented, recordings
 
 import kalmannet_ofdm as kn
-from kalmannet_ofdm.checkpoint import Checkpoint, PredictorCheckpoint
+from kalmannet_ofdm.io.checkpoint import Checkpoint, PredictorCheckpoint
 
 ROOT = Path(__file__).parents[1]
 CONFIGS = {

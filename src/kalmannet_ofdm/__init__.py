@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, Any
 from kalmannet_ofdm.errors import InputError
 
 if TYPE_CHECKING:
-    from kalmannet_ofdm.checkpoint import load_predictor
     from kalmannet_ofdm.evaluation.benchmark import benchmark
     from kalmannet_ofdm.evaluation.calibration import calibrate_code
-    from kalmannet_ofdm.export import export_predictor, export_receiver
-    from kalmannet_ofdm.frames import Frames
+    from kalmannet_ofdm.io.checkpoint import load_predictor
+    from kalmannet_ofdm.io.export import export_predictor, export_receiver
     from kalmannet_ofdm.io.priors import load_prior, save_prior
+    from kalmannet_ofdm.loading import load_receiver
     from kalmannet_ofdm.phy import Grid
     from kalmannet_ofdm.priors import Prior, fit_prior
     from kalmannet_ofdm.receivers import KalmanReceiver, Receiver, Reception
-    from kalmannet_ofdm.registry import load_receiver, register_receiver
-    from kalmannet_ofdm.scenario import Scenario
+    from kalmannet_ofdm.registry import register_receiver
+    from kalmannet_ofdm.simulation.frames import Frames
+    from kalmannet_ofdm.simulation.scenario import Scenario
     from kalmannet_ofdm.training.run import train
 
 __version__ = "0.1.0"
@@ -45,16 +46,17 @@ __all__ = [
 # Names load on first use, so that `--help` need not wait for torch, nor a receiver for Lightning.
 _HOMES = {
     "evaluation.benchmark": ["benchmark"],
-    "checkpoint": ["load_predictor"],
+    "io.checkpoint": ["load_predictor"],
     "evaluation.calibration": ["calibrate_code"],
-    "export": ["export_predictor", "export_receiver"],
-    "frames": ["Frames"],
+    "io.export": ["export_predictor", "export_receiver"],
+    "simulation.frames": ["Frames"],
     "io.priors": ["load_prior", "save_prior"],
     "phy": ["Grid"],
     "priors": ["Prior", "fit_prior"],
     "receivers": ["KalmanReceiver", "Receiver", "Reception"],
-    "registry": ["load_receiver", "register_receiver"],
-    "scenario": ["Scenario"],
+    "loading": ["load_receiver"],
+    "registry": ["register_receiver"],
+    "simulation.scenario": ["Scenario"],
     "training.run": ["train"],
 }
 _PACKAGES = ("channels", "kalman", "phy", "prediction", "priors", "receivers", "sionna", "wifi")

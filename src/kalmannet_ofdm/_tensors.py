@@ -3,10 +3,6 @@
 import torch
 from torch import Tensor
 
-# glibc hands freed memory back to the system until it has once freed a large block, and refetching it
-# costs the receiver loop up to half its time. This block is never touched, so it costs nothing.
-torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
-
 
 def abs2(x: Tensor) -> Tensor:
     """|x|² of a complex tensor, without the square root and its singular gradient at 0."""

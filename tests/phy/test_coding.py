@@ -9,8 +9,8 @@ from references import assert_close, llr_by_enumeration
 from scipy.special import erfc
 
 from kalmannet_ofdm.phy import Codec, Coding, Grid
-from kalmannet_ofdm.phy.coding import kept_positions
-from kalmannet_ofdm.phy.trellis import Trellis
+from kalmannet_ofdm.phy.fec.convolutional import kept_positions
+from kalmannet_ofdm.phy.fec.trellis import Trellis
 
 
 def test_the_encoder_reproduces_annex_g(data):

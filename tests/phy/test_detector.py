@@ -9,8 +9,8 @@ from scipy.special import erfc
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.phy import Grid, Transmitter
 from kalmannet_ofdm.phy.constellation import Constellation
-from kalmannet_ofdm.phy.detector import Detector
-from kalmannet_ofdm.phy.equalisers import SoftCancellation
+from kalmannet_ofdm.phy.detection.detector import Detector
+from kalmannet_ofdm.phy.detection.equalisers import SoftCancellation
 
 
 @pytest.mark.parametrize("bits", [1, 2, 4, 6, 8])

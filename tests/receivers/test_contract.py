@@ -5,7 +5,8 @@ import torch
 from references import assert_close, bit_error_rate
 
 import kalmannet_ofdm as kn
-from kalmannet_ofdm.registry import RECEIVERS, build_receiver
+from kalmannet_ofdm.loading import build_receiver
+from kalmannet_ofdm.registry import RECEIVERS
 
 NAMES = [name for name in RECEIVERS if name not in ("genie", "perfect", "sionna-ls", "sionna-lmmse")]
 TINY = {

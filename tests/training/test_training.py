@@ -13,7 +13,7 @@ from references import assert_close
 import kalmannet_ofdm as kn
 from kalmannet_ofdm import _resources
 from kalmannet_ofdm._random import Random
-from kalmannet_ofdm.checkpoint import Checkpoint
+from kalmannet_ofdm.io.checkpoint import Checkpoint
 from kalmannet_ofdm.training.config import load_config
 from kalmannet_ofdm.training.module import ReceiverModule
 

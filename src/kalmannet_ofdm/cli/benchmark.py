@@ -14,7 +14,7 @@ from kalmannet_ofdm.cli import options
 if TYPE_CHECKING:
     import torch
 
-    from kalmannet_ofdm.scenario import Scenario
+    from kalmannet_ofdm.simulation.scenario import Scenario
 
 
 @click.command()
@@ -93,7 +93,7 @@ def benchmark(
 
 def _warn_of_seen_recordings(scenario: "Scenario", names: Sequence[str]) -> None:
     from kalmannet_ofdm.io.files import digest
-    from kalmannet_ofdm.registry import checkpoint_of
+    from kalmannet_ofdm.loading import checkpoint_of
 
     for name in names if scenario.recordings.test else ():
         saved = checkpoint_of(name, scenario)

@@ -35,7 +35,7 @@ def fit(files: Sequence[str], out: str, layout: Any, **settings: Any) -> None:
     from kalmannet_ofdm.io.channels import read_recording
     from kalmannet_ofdm.io.files import check_not_input
     from kalmannet_ofdm.io.priors import save_prior
-    from kalmannet_ofdm.measured_prior import fit_recordings
+    from kalmannet_ofdm.priors.recorded import fit_recordings
 
     check_writable(out)
     check_not_input(out, *files)

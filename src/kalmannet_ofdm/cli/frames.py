@@ -80,7 +80,7 @@ def receive(
     from kalmannet_ofdm.io.arrays import check_writable
     from kalmannet_ofdm.io.files import check_not_input
     from kalmannet_ofdm.io.frames import read_frames, write_versioned
-    from kalmannet_ofdm.registry import load_receiver
+    from kalmannet_ofdm.loading import load_receiver
 
     check_writable(out)
     check_not_input(out, file)

@@ -48,8 +48,8 @@ def export(name: str, scenario: str | None, form: str, out: str, assignments: Se
 
     NAME is a receiver or a checkpoint file. The result is called as module(y, noise_var).
     """
-    from kalmannet_ofdm.export import export_receiver
-    from kalmannet_ofdm.registry import checkpoint_of, load_receiver
+    from kalmannet_ofdm.io.export import export_receiver
+    from kalmannet_ofdm.loading import checkpoint_of, load_receiver
 
     own = scenario is None and not assignments and checkpoint_of(name, None) is not None
     chosen = None if own else options.to_scenario(scenario or "winner", assignments)
@@ -61,9 +61,9 @@ def export(name: str, scenario: str | None, form: str, out: str, assignments: Se
 def list_all() -> None:
     """Show the scenarios, receivers, checkpoints and training configs."""
     from kalmannet_ofdm import _resources
-    from kalmannet_ofdm.checkpoint import SHIPPED_PREDICTOR, Checkpoint
+    from kalmannet_ofdm.io.checkpoint import SHIPPED_PREDICTOR, Checkpoint
     from kalmannet_ofdm.registry import RECEIVERS
-    from kalmannet_ofdm.scenario import Scenario
+    from kalmannet_ofdm.simulation.scenario import Scenario
 
     def trained(name: str) -> str:
         if name == SHIPPED_PREDICTOR:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import torch
 
     from kalmannet_ofdm.io.layout import Layout
-    from kalmannet_ofdm.scenario import Scenario
+    from kalmannet_ofdm.simulation.scenario import Scenario
 
 
 def _import_plugins(context: click.Context, parameter: click.Parameter, modules: Sequence[str]) -> None:
@@ -112,7 +112,7 @@ def replayed(channels: Sequence[str], layout: "Layout") -> dict[str, Any]:
 
 def to_scenario(name: str, assignments: Sequence[str], **changes: Any) -> "Scenario":
     from kalmannet_ofdm.io.config import parse_overrides
-    from kalmannet_ofdm.scenario import Scenario
+    from kalmannet_ofdm.simulation.scenario import Scenario
 
     return Scenario.load(name, {**parse_overrides(assignments), **changes})
 

@@ -67,7 +67,7 @@ def wifi(
         collections.deque(printed(), maxlen=0)
     if plot:
         from kalmannet_ofdm.evaluation.plots import save_figure
-        from kalmannet_ofdm.wifi.plot import plot_packets
+        from kalmannet_ofdm.evaluation.wifi_plot import plot_packets
 
         save_figure(plot_packets(plotted), plot)
     click.echo(

@@ -13,9 +13,9 @@ import kalmannet_ofdm
 from kalmannet_ofdm._settings import parse_snr
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.monte_carlo import Row, rank_and_world, run_point
-from kalmannet_ofdm.frames import Simulator
-from kalmannet_ofdm.registry import load_receiver
-from kalmannet_ofdm.scenario import Scenario
+from kalmannet_ofdm.loading import load_receiver
+from kalmannet_ofdm.simulation.scenario import Scenario
+from kalmannet_ofdm.simulation.simulator import Simulator
 
 RESULTS_FORMAT = 1
 TARGET_ERRORS, MAX_FRAMES = 300, 1500

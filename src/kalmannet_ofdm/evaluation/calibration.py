@@ -8,10 +8,10 @@ from torch import Tensor
 
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm.evaluation.monte_carlo import run_point
-from kalmannet_ofdm.frames import Simulator
-from kalmannet_ofdm.phy.coding import PUNCTURING, Coding
+from kalmannet_ofdm.phy.fec.convolutional import PUNCTURING, Coding
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.receivers.oracles import PerfectOracle
+from kalmannet_ofdm.simulation.simulator import Simulator
 
 
 class _NoFading:

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from kalmannet_ofdm._tensors import abs2
 from kalmannet_ofdm.channels.recordings import Recording, as_series
-from kalmannet_ofdm.checkpoint import load_predictor
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.metrics import decibels
+from kalmannet_ofdm.io.checkpoint import load_predictor
 from kalmannet_ofdm.prediction.fading import Fading
 from kalmannet_ofdm.prediction.predictor import Predictor, hold_forecast
 from kalmannet_ofdm.priors import acquisition

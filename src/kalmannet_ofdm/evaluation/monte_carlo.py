@@ -13,11 +13,12 @@ from torchmetrics import Metric, SumMetric
 from kalmannet_ofdm._random import Random, Split
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.metrics import Z_95, ErrorRate, FrameMoments, Nmse, wilson
-from kalmannet_ofdm.frames import Frames, Simulator
-from kalmannet_ofdm.phy.coding import Codec
+from kalmannet_ofdm.phy.fec.convolutional import Codec
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.receivers.base import Reception
 from kalmannet_ofdm.receivers.oracles import Oracle
+from kalmannet_ofdm.simulation.frames import Frames
+from kalmannet_ofdm.simulation.simulator import Simulator
 
 Row = dict[str, Any]
 

@@ -12,8 +12,8 @@ from kalmannet_ofdm.evaluation.monte_carlo import default_batch_size
 from kalmannet_ofdm.io.frames import RecordedFrames
 from kalmannet_ofdm.phy import Codec, Coding, Grid
 from kalmannet_ofdm.receivers.base import Receiver
+from kalmannet_ofdm.receivers.levels import find_levels
 from kalmannet_ofdm.receivers.oracles import Oracle, Truth
-from kalmannet_ofdm.receivers.scaling import find_levels
 
 
 @torch.no_grad()

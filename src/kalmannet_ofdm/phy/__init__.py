@@ -1,6 +1,6 @@
 """The link: grid, modulation, space-time and channel codes, OFDM."""
 
-from kalmannet_ofdm.phy.coding import Codec, Coding
+from kalmannet_ofdm.phy.fec.convolutional import Codec, Coding
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.phy.ofdm import ofdm_demodulate, ofdm_modulate, through_taps
 from kalmannet_ofdm.phy.space_time import SpaceTimeCode

@@ -1,6 +1,6 @@
 """Classical and learned receivers, behind one interface."""
 
-from kalmannet_ofdm.phy.detector import Observation
+from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.receivers.bands import MultiUserReceiver, SubBandReceiver
 from kalmannet_ofdm.receivers.base import Receiver, Reception
 from kalmannet_ofdm.receivers.imm import ImmReceiver

@@ -5,13 +5,13 @@ from torch import Tensor
 
 from kalmannet_ofdm._tensors import abs2, as_complex, from_pairs
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.phy.detector import Observation
-from kalmannet_ofdm.phy.equalisers import Symbols
+from kalmannet_ofdm.estimation.evidence import Evidence, diagonal, expected_misfit
+from kalmannet_ofdm.estimation.kalman import Posterior
+from kalmannet_ofdm.phy.detection.equalisers import Symbols
+from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.dynamics import lag_weights
 from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.estimator import Posterior
-from kalmannet_ofdm.receivers.evidence import Evidence, diagonal, expected_misfit
 from kalmannet_ofdm.receivers.loop import Assumptions, KalmanReceiver
 
 

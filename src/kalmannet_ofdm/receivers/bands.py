@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.phy.detector import Observation
+from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.base import Receiver, Reception

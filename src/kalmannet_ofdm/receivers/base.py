@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from kalmannet_ofdm._tensors import has_values
-from kalmannet_ofdm.phy.detector import Detector, Observation, select_frames
+from kalmannet_ofdm.phy.detection.detector import Detector
+from kalmannet_ofdm.phy.detection.observation import Observation, select_frames
 from kalmannet_ofdm.phy.grid import Grid
 
 

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm._tensors import identity
+from kalmannet_ofdm.estimation.evidence import Evidence, trace
+from kalmannet_ofdm.estimation.kalman import Posterior
 from kalmannet_ofdm.kalman import Gaussian, update
-from kalmannet_ofdm.phy.detector import Observation
+from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.estimator import Posterior
-from kalmannet_ofdm.receivers.evidence import Evidence, trace
 from kalmannet_ofdm.receivers.loop import Assumptions, KalmanReceiver
 
 

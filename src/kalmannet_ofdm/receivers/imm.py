@@ -10,8 +10,8 @@ from kalmannet_ofdm._settings import Caseless, Settings
 from kalmannet_ofdm._tensors import abs2, from_pairs, has_values
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman.imm import Mixture, imm_predict
-from kalmannet_ofdm.phy.detector import Observation, select_block
-from kalmannet_ofdm.phy.equalisers import Symbols
+from kalmannet_ofdm.phy.detection.equalisers import Symbols
+from kalmannet_ofdm.phy.detection.observation import Observation, select_block
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.phy.ici import through
 from kalmannet_ofdm.priors.modes import Mode

@@ -6,14 +6,14 @@ from torch import Tensor
 
 from kalmannet_ofdm._tensors import abs2, from_pairs, hermitian, kron, to_pairs
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.estimation.evidence import Evidence, correlate, trace
+from kalmannet_ofdm.estimation.kalman import MAX_STATES, Posterior
 from kalmannet_ofdm.kalman import Gaussian, update
-from kalmannet_ofdm.phy.detector import Observation
+from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.dynamics import time_covariance
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.base import Receiver, Reception
-from kalmannet_ofdm.receivers.estimator import MAX_STATES, Posterior
-from kalmannet_ofdm.receivers.evidence import Evidence, correlate, trace
 from kalmannet_ofdm.receivers.loop import Assumptions, KalmanReceiver
 
 

@@ -9,15 +9,7 @@ from torch import Tensor
 from kalmannet_ofdm._settings import Caseless, Settings
 from kalmannet_ofdm._tensors import abs2, has_values
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.kalman import Gaussian, StateSpace, predict, update
-from kalmannet_ofdm.phy.coding import Codec, Coding
-from kalmannet_ofdm.phy.detector import Observation, select_block
-from kalmannet_ofdm.phy.equalisers import Symbols
-from kalmannet_ofdm.phy.grid import Grid
-from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.base import Receiver, Reception
-from kalmannet_ofdm.receivers.estimator import ChannelEstimator, Posterior
-from kalmannet_ofdm.receivers.evidence import (
+from kalmannet_ofdm.estimation.evidence import (
     Evidence,
     diagonal,
     em_evidence,
@@ -27,6 +19,14 @@ from kalmannet_ofdm.receivers.evidence import (
     symbol_doubt,
     trace,
 )
+from kalmannet_ofdm.estimation.kalman import ChannelEstimator, Posterior
+from kalmannet_ofdm.kalman import Gaussian, StateSpace, predict, update
+from kalmannet_ofdm.phy.detection.equalisers import Symbols
+from kalmannet_ofdm.phy.detection.observation import Observation, select_block
+from kalmannet_ofdm.phy.fec.convolutional import Codec, Coding
+from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.priors.prior import Prior
+from kalmannet_ofdm.receivers.base import Receiver, Reception
 
 
 class LoopOptions(Settings):

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from kalmannet_ofdm._tensors import from_pairs
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.phy.detector import Observation, select_block
+from kalmannet_ofdm.estimation.evidence import em_evidence, trace
+from kalmannet_ofdm.phy.detection.observation import Observation, select_block
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.phy.ici import Varying
 from kalmannet_ofdm.phy.transmitter import Transmitter
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.base import Receiver, Reception
-from kalmannet_ofdm.receivers.evidence import em_evidence, trace
 from kalmannet_ofdm.receivers.imm import ImmReceiver, Track
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
 

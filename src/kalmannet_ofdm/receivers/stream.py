@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from kalmannet_ofdm._tensors import from_pairs
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman import Gaussian
-from kalmannet_ofdm.phy.detector import Observation, check_samples, noise_column
+from kalmannet_ofdm.phy.detection.observation import Observation, check_samples, noise_column
 from kalmannet_ofdm.receivers.base import Reception
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from kalmannet_ofdm._tensors import from_pairs, to_pairs
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.phy.detector import Observation
+from kalmannet_ofdm.estimation.evidence import misfit
+from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.base import Receiver, Reception
-from kalmannet_ofdm.receivers.evidence import misfit
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
 from kalmannet_ofdm.receivers.oracles import Oracle, Truth
 

@@ -14,7 +14,7 @@ from kalmannet_ofdm.io.config import find_config, merged, read_config
 from kalmannet_ofdm.io.files import PathLike
 from kalmannet_ofdm.io.layout import Layout
 from kalmannet_ofdm.phy.grid import Grid
-from kalmannet_ofdm.scenario import FILE_KEYS, Recordings, Scenario
+from kalmannet_ofdm.simulation.scenario import FILE_KEYS, Recordings, Scenario
 
 _FILE_KEYS = (
     "init",

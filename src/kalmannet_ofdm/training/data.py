@@ -13,9 +13,9 @@ from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.io.frames import read_frames
 from kalmannet_ofdm.io.layout import Layout
 from kalmannet_ofdm.receivers.base import Receiver
+from kalmannet_ofdm.receivers.levels import find_levels
 from kalmannet_ofdm.receivers.oracles import PerfectOracle
-from kalmannet_ofdm.receivers.scaling import find_levels
-from kalmannet_ofdm.scenario import Scenario
+from kalmannet_ofdm.simulation.scenario import Scenario
 
 _CERTAIN = 30.0
 

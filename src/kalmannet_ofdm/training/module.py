@@ -8,14 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from kalmannet_ofdm._random import Random
-from kalmannet_ofdm.checkpoint import Checkpoint, load_weights, weights_of
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.metrics import ErrorRate
 from kalmannet_ofdm.evaluation.monte_carlo import run_point
+from kalmannet_ofdm.io.checkpoint import Checkpoint, load_weights, weights_of
 from kalmannet_ofdm.io.files import digest
+from kalmannet_ofdm.loading import build_receiver, checkpoint_path, load_receiver
 from kalmannet_ofdm.receivers.bands import innermost
 from kalmannet_ofdm.receivers.learned.layers import Network
-from kalmannet_ofdm.registry import build_receiver, checkpoint_path, entry, load_receiver
+from kalmannet_ofdm.registry import entry
 from kalmannet_ofdm.training.config import TrainConfig
 from kalmannet_ofdm.training.data import RecordedBatches, SimulatedBatches
 from kalmannet_ofdm.training.losses import receiver_loss

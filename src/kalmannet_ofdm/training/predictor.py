@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm._tensors import abs2, from_pairs, to_pairs
 from kalmannet_ofdm.channels.recordings import as_series
-from kalmannet_ofdm.checkpoint import PredictorCheckpoint
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.io.channels import read_recording
+from kalmannet_ofdm.io.checkpoint import PredictorCheckpoint
 from kalmannet_ofdm.io.files import digest
 from kalmannet_ofdm.io.layout import Layout
 from kalmannet_ofdm.prediction.learned import LearnedPredictor

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from kalmannet_ofdm.phy.coding import kept_positions
 from kalmannet_ofdm.phy.constellation import BITS_PER_SYMBOL
-from kalmannet_ofdm.phy.trellis import Trellis
+from kalmannet_ofdm.phy.fec.convolutional import kept_positions
+from kalmannet_ofdm.phy.fec.trellis import Trellis
 from kalmannet_ofdm.wifi.standard import Rate
 
 

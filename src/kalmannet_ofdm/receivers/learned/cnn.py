@@ -7,10 +7,10 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from kalmannet_ofdm._settings import Settings
-from kalmannet_ofdm.phy.detector import Observation
+from kalmannet_ofdm.estimation.evidence import mean_power, per_link
+from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.receivers.base import Reception
-from kalmannet_ofdm.receivers.evidence import mean_power, per_link
 from kalmannet_ofdm.receivers.learned.layers import Network, log_feature
 from kalmannet_ofdm.receivers.linear import LeastSquaresReceiver
 

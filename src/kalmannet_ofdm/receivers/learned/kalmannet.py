@@ -13,14 +13,14 @@ from torch import Tensor, nn
 from kalmannet_ofdm._settings import Settings
 from kalmannet_ofdm._tensors import abs2, from_pairs, to_pairs, total_power
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.phy.coding import Coding
-from kalmannet_ofdm.phy.detector import Observation
-from kalmannet_ofdm.phy.equalisers import Symbols
+from kalmannet_ofdm.estimation.evidence import Evidence, per_link, trace
+from kalmannet_ofdm.estimation.kalman import Posterior
+from kalmannet_ofdm.phy.detection.equalisers import Symbols
+from kalmannet_ofdm.phy.detection.observation import Observation
+from kalmannet_ofdm.phy.fec.convolutional import Coding
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.adaptive import require_shared_dynamics
-from kalmannet_ofdm.receivers.estimator import Posterior
-from kalmannet_ofdm.receivers.evidence import Evidence, per_link, trace
 from kalmannet_ofdm.receivers.learned.layers import Network, log_feature, zero_linear
 from kalmannet_ofdm.receivers.learned.tone_network import LearnedLoop, ToneNetwork
 from kalmannet_ofdm.receivers.loop import Assumptions, View

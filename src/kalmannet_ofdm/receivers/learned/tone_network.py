@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import hardtanh
 
-from kalmannet_ofdm.phy.detector import Observation
-from kalmannet_ofdm.phy.equalisers import Symbols
+from kalmannet_ofdm.estimation.evidence import mean_power, misfit, symbol_doubt, trace
+from kalmannet_ofdm.phy.detection.equalisers import Symbols
+from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.evidence import mean_power, misfit, symbol_doubt, trace
 from kalmannet_ofdm.receivers.learned.layers import Mixer, Network, log_feature, zero_linear
 from kalmannet_ofdm.receivers.loop import KalmanReceiver, View
 

@@ -9,14 +9,14 @@ from torch import Tensor
 from kalmannet_ofdm._settings import Settings
 from kalmannet_ofdm._tensors import from_pairs, identity, kron
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.phy.coding import Coding
-from kalmannet_ofdm.phy.detector import Observation
-from kalmannet_ofdm.phy.equalisers import Symbols
+from kalmannet_ofdm.estimation.evidence import Evidence, diagonal, per_link, times
+from kalmannet_ofdm.estimation.kalman import Posterior
+from kalmannet_ofdm.phy.detection.equalisers import Symbols
+from kalmannet_ofdm.phy.detection.observation import Observation
+from kalmannet_ofdm.phy.fec.convolutional import Coding
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.adaptive import require_shared_dynamics
-from kalmannet_ofdm.receivers.estimator import Posterior
-from kalmannet_ofdm.receivers.evidence import Evidence, diagonal, per_link, times
 from kalmannet_ofdm.receivers.learned.prior_network import MAX_ORDER, FrameStatistics, PriorNetwork
 from kalmannet_ofdm.receivers.learned.tone_network import LearnedLoop, ToneNetwork, tone_features
 from kalmannet_ofdm.receivers.learned.variance_network import Path, path_features, variance_network

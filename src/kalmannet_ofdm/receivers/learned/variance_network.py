@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kalmannet_ofdm.phy.detector import Observation
-from kalmannet_ofdm.phy.equalisers import Symbols
-from kalmannet_ofdm.receivers.evidence import mean_power, misfit
+from kalmannet_ofdm.estimation.evidence import mean_power, misfit
+from kalmannet_ofdm.phy.detection.equalisers import Symbols
+from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.receivers.learned.layers import log_feature
 from kalmannet_ofdm.receivers.learned.tone_network import ToneNetwork
 from kalmannet_ofdm.receivers.loop import View

@@ -17,12 +17,12 @@ from kalmannet_ofdm._tensors import (
     to_single,
 )
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.estimation.evidence import Evidence, diagonal, times
 from kalmannet_ofdm.kalman import StateSpace, kalman_smoother
 from kalmannet_ofdm.kalman.first_order import is_well_scaled, smooth_first_order
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.dynamics import column_dynamics, lattice
 from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.evidence import Evidence, diagonal, times
 
 MAX_STATES = 2048
 

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from kalmannet_ofdm._settings import Settings
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.phy.fec.protocol import Decoded
+from kalmannet_ofdm.phy.fec.trellis import Trellis
 from kalmannet_ofdm.phy.grid import Grid
-from kalmannet_ofdm.phy.trellis import Trellis
 
 PUNCTURING = {"1/2": (1, 1), "2/3": (1, 1, 1, 0), "3/4": (1, 1, 1, 0, 0, 1)}
 
@@ -96,3 +97,7 @@ class Codec(nn.Module):
         """BCJR: what the code says of each bit beyond its own `llr`, [frame, bit]."""
         found = self.trellis.extrinsic(self._codewords(llr))
         return found.reshape(llr.shape[0], -1).index_select(1, self.source)
+
+    def iterate(self, llr: Tensor, messages: Tensor | None) -> Decoded:
+        """`extrinsic`, as the loop's `SoftDecoder`."""
+        return Decoded(self.extrinsic(llr), None, None, None)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm._tensors import as_complex, contract, identity, kron, total_power
-from kalmannet_ofdm.phy.equalisers import Symbols
+from kalmannet_ofdm.phy.detection.equalisers import Symbols
 
 
 class Evidence(NamedTuple):

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from kalmannet_ofdm._tensors import abs2
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.estimation.evidence import expected_misfit
 from kalmannet_ofdm.receivers.base import Receiver
-from kalmannet_ofdm.receivers.evidence import expected_misfit
 
 SNAP_DB = 4.0
 

@@ -1,0 +1,1 @@
+"""From the evidence on each tone to a posterior of the channel."""

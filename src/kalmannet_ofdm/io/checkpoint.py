@@ -1,0 +1,132 @@
+"""Trained receivers and predictors on disk: plain values and tensors, loadable with `weights_only`."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from kalmannet_ofdm import _resources
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.io.files import PathLike, check_format, replacing
+from kalmannet_ofdm.io.torch_files import load_weights_only
+from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.prediction.learned import LearnedPredictor
+from kalmannet_ofdm.priors.prior import Prior
+from kalmannet_ofdm.receivers.bands import innermost
+
+CHECKPOINT_FORMAT = 1
+# The description sits under one key, so that a Lightning checkpoint can carry it as well.
+KEY = "kalmannet_ofdm"
+SHIPPED_PREDICTOR = "predictor"
+
+
+class Checkpoint(NamedTuple):
+    receiver: str  # a registered name
+    options: dict[str, Any]
+    grid: Grid
+    prior: Prior
+    weights: dict[str, Tensor]
+    training: dict[str, Any]  # scenario, steps, frames, seconds, and the recordings that it saw
+    timing_search_s: float = 0.0  # as in its scenario
+
+    def stored(self) -> dict[str, Any]:
+        prior = {name: part.detach().cpu().clone() for name, part in self.prior.parts().items()}
+        values = {**self._asdict(), "grid": self.grid.plain(), "prior": prior}
+        return {KEY: {"format": CHECKPOINT_FORMAT, **values}}
+
+    def save(self, path: PathLike) -> None:
+        _save(self.stored(), path)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Checkpoint":
+        with _reading(path, "receiver") as values:
+            return cls(
+                str(values["receiver"]),
+                dict(values["options"]),
+                Grid(**values["grid"]),
+                Prior(**values["prior"]),
+                values["weights"],
+                dict(values["training"]),
+                float(values.get("timing_search_s", 0.0)),
+            )
+
+
+class PredictorCheckpoint(NamedTuple):
+    predictor: dict[str, int]  # the sizes of a `LearnedPredictor`
+    weights: dict[str, Tensor]
+    training: dict[str, Any]
+
+    def stored(self) -> dict[str, Any]:
+        return {KEY: {"format": CHECKPOINT_FORMAT, **self._asdict()}}
+
+    def save(self, path: PathLike) -> None:
+        _save(self.stored(), path)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "PredictorCheckpoint":
+        """From a file, or the shipped one by the name `learned`."""
+        if str(path).lower() == "learned":
+            path = _resources.CHECKPOINTS / f"{SHIPPED_PREDICTOR}.pt"
+        with _reading(path, "predictor") as values:
+            sizes = {key: int(values["predictor"][key]) for key in ("order", "window", "hop", "width")}
+            return cls(sizes, values["weights"], dict(values["training"]))
+
+
+def load_predictor(name: PathLike = "learned", steps: int = 1, noise_var: float = 1.0) -> LearnedPredictor:
+    """The shipped learned predictor, or the one in a checkpoint file, in evaluation mode."""
+    saved = PredictorCheckpoint.load(name)
+    predictor = LearnedPredictor(steps, noise_var, **saved.predictor)
+    load_weights(predictor, saved.weights, str(name))
+    return predictor.eval()
+
+
+def _save(content: dict[str, Any], path: PathLike) -> None:
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        torch.save(content, file)
+
+
+@contextlib.contextmanager
+def _reading(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
+    content = load_weights_only(path)
+    values = content.get(KEY) if isinstance(content, dict) else None
+    if not isinstance(values, dict):
+        raise InputError(f"{path}: not a kalmannet_ofdm checkpoint")
+    check_format(values.get("format"), CHECKPOINT_FORMAT, str(path))
+    if kind not in values:
+        raise InputError(f"{path}: not the checkpoint of a {kind}")
+    try:
+        finite = all(bool(torch.isfinite(weight).all()) for weight in values["weights"].values())
+        if finite:
+            yield values
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise InputError(f"{path}: the checkpoint is damaged ({error})") from None
+    if not finite:
+        raise InputError(f"{path}: the checkpoint holds NaN or infinite weights")
+
+
+def _weight_names(receiver: nn.Module) -> list[str]:
+    priors = tuple(
+        f"{name}."
+        for name, module in receiver.named_modules(remove_duplicate=False)
+        if isinstance(module, Prior)
+    )
+    return [name for name in receiver.state_dict() if not name.startswith(priors)]
+
+
+def weights_of(receiver: nn.Module) -> dict[str, Tensor]:
+    """A receiver's state without its prior, which is stored apart so that it can be exchanged."""
+    receiver = innermost(receiver)
+    state = receiver.state_dict()
+    return {name: state[name].detach().cpu().clone() for name in _weight_names(receiver)}
+
+
+def load_weights(receiver: nn.Module, weights: dict[str, Tensor], source: str) -> None:
+    state = receiver.state_dict()
+    wanted = {name: state[name].shape for name in _weight_names(receiver)}
+    given = {name: weight.shape for name, weight in weights.items()}
+    if wanted != given:
+        name = min(name for name in wanted | given if wanted.get(name) != given.get(name))
+        raise InputError(f"{source}: the weights do not fit the options or prior ({name} differs)")
+    receiver.load_state_dict(weights, strict=False)

@@ -1,0 +1,47 @@
+"""Our grid to and from Sionna's `ResourceGrid`."""
+
+from typing import Any
+
+import torch
+
+from kalmannet_ofdm.errors import InputError, needs_extra
+from kalmannet_ofdm.phy.grid import Grid
+
+
+def from_resource_grid(resource_grid: Any, modulation: str = "16qam", num_rx: int = 1) -> Grid:
+    """The grid of a `ResourceGrid`, for `num_rx` receive antennas.
+
+    Up to four streams, over all transmitters, become spatial multiplexing.
+    """
+    pattern, used = resource_grid.pilot_pattern, resource_grid.effective_subcarrier_ind.tolist()
+    masks = pattern.mask.flatten(0, 1).cpu().bool()
+    if len(masks) > 4 or not (masks == masks[0]).all():
+        raise InputError("the resource grid needs at most 4 streams, all with the same pilot mask")
+    mask = torch.zeros(resource_grid.num_ofdm_symbols, resource_grid.fft_size, dtype=torch.bool)
+    mask[:, used] = masks[0]
+    return Grid(
+        num_tones=resource_grid.fft_size,
+        num_ofdm_symbols=resource_grid.num_ofdm_symbols,
+        subcarrier_spacing_hz=resource_grid.subcarrier_spacing,
+        prefix_s=resource_grid.cyclic_prefix_length / resource_grid.bandwidth,
+        modulation=modulation,
+        num_rx=num_rx,
+        space_time_code="single" if len(masks) == 1 else f"multiplex{len(masks)}",  # type: ignore[arg-type]
+        pilots=mask.tolist(),
+        pilot_symbols=pattern.pilots.flatten(0, 1).T.flatten().tolist() or None,
+        null_tones=tuple(sorted(set(range(resource_grid.fft_size)) - set(used))),
+    )
+
+
+def to_resource_grid(grid: Grid, precision: str = "single", device: str = "cpu") -> Any:
+    """A `ResourceGrid` that holds the used tones of a grid with one transmit antenna."""
+    if grid.num_tx > 1:
+        raise InputError("only a grid with one transmit antenna converts to Sionna's")
+    ofdm, used, mask = needs_extra("sionna.phy.ofdm", "sionna"), grid.used_mask(), grid.pilot_mask()
+    where = {"precision": precision, "device": device}
+    pattern = ofdm.PilotPattern(mask[None, None, :, used], grid.pilot_grid()[None, :, mask], **where)
+    tones = int(used.sum())
+    prefix = round(grid.prefix_duration * grid.subcarrier_spacing_hz * tones)
+    return ofdm.ResourceGrid(
+        grid.num_ofdm_symbols, tones, grid.subcarrier_spacing_hz, 1, 1, prefix, pilot_pattern=pattern, **where
+    )

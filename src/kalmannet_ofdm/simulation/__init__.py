@@ -1,0 +1,1 @@
+"""Scenarios, and the frames that are drawn from them."""
