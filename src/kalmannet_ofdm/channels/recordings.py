@@ -96,11 +96,18 @@ class Replay:
     A packet log is scaled to unit power packet by packet, and each packet's phase and slope are
     removed against the packet before; a window's first packet keeps its own. A coherent
     recording is only scaled as a whole. The first `num_rx` and `num_tx` antennas are used.
+
+    Frames from one segment are not independent, so `last_origins` [frame] says where in the whole
+    (0 to 1) the segment of each frame of the latest sample begins. Where there are under six
+    segments, each is cut into stretches that count in their place, about ten in all.
     """
+
+    last_origins: Tensor
 
     def __init__(self, recordings: Sequence[Recording], grid: Grid):
         self.length = grid.num_ofdm_symbols
         packets, drifts, starts, offset = [], [], [], 0
+        cuts, stretches = 10 // sum(len(recording.channel) for recording in recordings), list[Tensor]()
         for recording in recordings:
             _check_fit(recording, grid)
             channel = recording.channel[:, : grid.num_rx, : grid.num_tx].to(torch.complex64)
@@ -117,15 +124,19 @@ class Replay:
             first = torch.arange(segments)[:, None] * count + torch.arange(count - self.length + 1)
             starts.append(offset + first.flatten())
             offset += segments * count
-        self._stored = {torch.device("cpu"): (torch.cat(packets), torch.cat(drifts), torch.cat(starts))}
+            pieces = max(1, min(cuts, first.shape[1] // self.length))
+            own = torch.arange(first.numel()) * pieces // first.shape[1]
+            stretches.append(own + (stretches[-1][-1] + 1 if stretches else 0))
+        origins = torch.cat(stretches).double() / (stretches[-1][-1] + 1)
+        self._stored = {torch.device("cpu"): [*map(torch.cat, (packets, drifts, starts)), origins]}
 
     def sample(self, grid: Grid, num_frames: int, random: Random) -> Tensor:
         """complex64 [frame, rx, tx, symbol, tone]."""
         if random.device not in self._stored:
-            a, b, c = (x.to(random.device) for x in self._stored[torch.device("cpu")])
-            self._stored[random.device] = a, b, c
-        packets, drifts, starts = self._stored[random.device]
-        index = starts[random.integers(len(starts), num_frames, 1)]
+            self._stored[random.device] = [x.to(random.device) for x in self._stored[torch.device("cpu")]]
+        packets, drifts, starts, origins = self._stored[random.device]
+        window = random.integers(len(starts), num_frames, 1)
+        index, self.last_origins = starts[window], origins[window[:, 0]]
         index = index + torch.arange(self.length, device=random.device)
         drift = drifts[index]
         return packets[index].movedim(1, 3) * phasor(drift[:, :1] - drift)[:, None, None]

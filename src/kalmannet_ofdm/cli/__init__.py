@@ -1,5 +1,6 @@
 """The `kalmannet-ofdm` command. Each command imports torch only when it runs."""
 
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +11,9 @@ import click
 import kalmannet_ofdm
 from kalmannet_ofdm.cli import benchmark, channels, frames, models, wifi
 from kalmannet_ofdm.errors import InputError
+
+# How torch's allocators, on a CPU and on a GPU, say so.
+_NO_MEMORY = re.compile("can't allocate memory|not enough memory|out of memory|bad_alloc|ALLOC_FAILED", re.I)
 
 
 @click.group(
@@ -49,6 +53,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except click.Abort:
         sys.exit(130)
+    except (MemoryError, RuntimeError) as error:
+        if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
+            raise
+        _fail("out of memory; use a smaller batch size, or fewer frames, antennas or tones")
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -14,6 +15,7 @@ from kalmannet_ofdm.cli import options
 if TYPE_CHECKING:
     import torch
 
+    from kalmannet_ofdm.evaluation.benchmark import Benchmark
     from kalmannet_ofdm.simulation.scenario import Scenario
 
 
@@ -64,9 +66,10 @@ def benchmark(
     """Compare receivers on the same frames.
 
     SCENARIO is a preset or a YAML file; by default winner. Under torchrun the frames are split
-    over the ranks.
+    over the ranks. Each finished SNR is saved, and the same command resumes an interrupted run.
     """
-    from kalmannet_ofdm.evaluation.benchmark import benchmark as run
+    from kalmannet_ofdm.evaluation.benchmark import Benchmark
+    from kalmannet_ofdm.evaluation.report import PAGE, RESULTS, TABLE
     from kalmannet_ofdm.io.files import output_folder
 
     chosen = options.to_scenario(scenario, assignments, **options.replayed(channels, layout))
@@ -76,19 +79,59 @@ def benchmark(
         if receivers is None
         else [n.strip() for n in re.split(r",(?![^\[]*\])", receivers) if n.strip()]
     )
+    folder = output_folder(out, RESULTS, TABLE, PAGE)
     _warn_of_seen_recordings(chosen, names)
-    folder = output_folder(out)
-    with (
-        _ranks(options.to_device(device)) as (rank, own_device),
-        _progress_bar(chosen.name, rank == 0) as progress,
-    ):
-        results = run(chosen, names, snr, device=own_device, progress=progress, **settings)
+    with _ranks(options.to_device(device)) as (rank, own_device):
+        run = Benchmark(chosen, names, snr, device=own_device, **settings)
+        _resume(run, folder, rank)
+        try:
+            _measure(run, folder, rank)
+        except KeyboardInterrupt:
+            if rank == 0 and run.points:
+                _report(run, folder)
+                done = f"{len(run.points)} of {len(run.snrs)}"
+                click.echo(f"Interrupted after {done} SNRs. Run the same command to resume.", err=True)
+            raise
     if rank == 0:
-        from kalmannet_ofdm.evaluation.report import print_tables, write_report
+        _report(run, folder)
 
-        report = write_report(results, folder)
-        print_tables(results)
-        click.echo(f"Wrote {report}")
+
+def _resume(run: "Benchmark", folder: Path, rank: int) -> None:
+    import torch.distributed as dist
+
+    from kalmannet_ofdm.evaluation.report import unfinished_results
+
+    earlier = unfinished_results(folder) if rank == 0 else {}
+    run.resume(earlier)
+    if dist.is_available() and dist.is_initialized():
+        # Ranks on other machines may not see the folder.
+        shared = [run.points]
+        dist.broadcast_object_list(shared)
+        run.points = shared[0]
+    if earlier and run.points:
+        click.echo(f"Resuming: {len(run.points)} of {len(run.snrs)} SNRs are done.", err=True)
+    elif earlier:
+        warnings.warn(
+            f"{folder} holds an unfinished benchmark with other settings; starting afresh", stacklevel=1
+        )
+
+
+def _measure(run: "Benchmark", folder: Path, rank: int) -> None:
+    from kalmannet_ofdm.evaluation.report import write_results
+
+    with _progress_bar(run.scenario.name, rank == 0) as progress:
+        for _ in run.measure(progress):
+            if rank == 0:
+                write_results({**run.results(), "complete": False}, folder)
+
+
+def _report(run: "Benchmark", folder: Path) -> None:
+    from kalmannet_ofdm.evaluation.report import print_tables, write_report
+
+    results = run.results()
+    page = write_report(results, folder)
+    print_tables(results)
+    click.echo(f"Wrote {page}")
 
 
 def _warn_of_seen_recordings(scenario: "Scenario", names: Sequence[str]) -> None:

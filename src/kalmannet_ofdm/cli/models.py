@@ -49,8 +49,10 @@ def export(name: str, scenario: str | None, form: str, out: str, assignments: Se
     NAME is a receiver or a checkpoint file. The result is called as module(y, noise_var).
     """
     from kalmannet_ofdm.io.export import export_receiver
+    from kalmannet_ofdm.io.files import output_file
     from kalmannet_ofdm.loading import checkpoint_of, load_receiver
 
+    output_file(out)
     own = scenario is None and not assignments and checkpoint_of(name, None) is not None
     chosen = None if own else options.to_scenario(scenario or "winner", assignments)
     click.echo(f"Wrote {export_receiver(load_receiver(name, chosen), out, form)}")

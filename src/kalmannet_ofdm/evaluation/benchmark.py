@@ -3,7 +3,8 @@
 import itertools
 import math
 import platform
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,13 +13,18 @@ from torch import nn
 import kalmannet_ofdm
 from kalmannet_ofdm._settings import parse_snr
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.evaluation.monte_carlo import Row, rank_and_world, run_point
+from kalmannet_ofdm.evaluation.error_free import bound_error_free
+from kalmannet_ofdm.evaluation.fingerprint import fingerprint
+from kalmannet_ofdm.evaluation.monte_carlo import Row, default_batch_size, rank_and_world, run_point
 from kalmannet_ofdm.loading import load_receiver
 from kalmannet_ofdm.simulation.scenario import Scenario
 from kalmannet_ofdm.simulation.simulator import Simulator
 
 RESULTS_FORMAT = 1
 TARGET_ERRORS, MAX_FRAMES = 300, 1500
+TARGET_BLER = 0.1
+KNOWN_CHANNEL = "perfect"
+_FEW_UNITS = 5
 
 
 def benchmark(
@@ -48,19 +54,146 @@ def benchmark(
         target_ber: the error rate at which SNR gains are read off.
         progress: called with the fraction that is done.
     """
-    scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
-    snrs = sorted(scenario.snr_db if snr_db is None else parse_snr(snr_db))
-    for name, count in (
-        ("frames", frames),
-        ("max_frames", max_frames),
-        ("target_errors", target_errors),
-        ("batch_size", batch_size),
+    limits: dict[str, Any] = {
+        "target_errors": target_errors,
+        "max_frames": max_frames,
+        "batch_size": batch_size,
+    }
+    run = Benchmark(
+        scenario, receivers, snr_db, frames, seed=seed, target_ber=target_ber, device=device, **limits
+    )
+    for _ in run.measure(progress):
+        pass
+    return run.results()
+
+
+class Benchmark:
+    """A benchmark that can stop after any SNR and go on later. Its arguments are those of `benchmark`."""
+
+    def __init__(
+        self,
+        scenario: Scenario | str,
+        receivers: Sequence[str] | Mapping[str, nn.Module] | None,
+        snr_db: Sequence[float] | float | str | None,
+        frames: int | None,
+        *,
+        seed: int,
+        target_errors: int,
+        max_frames: int,
+        target_ber: float,
+        batch_size: int | None,
+        device: torch.device | str,
     ):
+        self.scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
+        self.snrs = sorted(self.scenario.snr_db if snr_db is None else parse_snr(snr_db))
+        _check_counts(
+            frames=frames, max_frames=max_frames, target_errors=target_errors, batch_size=batch_size
+        )
+        if not 0 < target_ber < 0.5:
+            raise InputError(f"target_ber must lie between 0 and 0.5, got {target_ber}")
+        self.seed, self.target_ber, self.device = seed, target_ber, torch.device(device)
+        self.frames, self.target_errors = (max_frames, target_errors) if frames is None else (frames, None)
+        self.batch_size = batch_size or default_batch_size(self.scenario.grid, self.device)
+        self.simulator = self.scenario.simulator().to(device)
+        self.receivers = {
+            name: module.to(device) for name, module in _modules(receivers, self.scenario).items()
+        }
+        self.points: dict[float, list[Row]] = {}
+        draws = [
+            seed,
+            self.frames,
+            self.target_errors,
+            self.batch_size,
+            self.device.type,
+            rank_and_world()[1],
+        ]
+        self.fingerprint = fingerprint(self.scenario, self.receivers, draws)
+
+    def resume(self, earlier: Mapping[str, Any]) -> None:
+        """Take over the points of earlier `results`, if this benchmark would measure just the same."""
+        if earlier.get("fingerprint") == self.fingerprint:
+            for snr, rows in itertools.groupby(earlier["rows"], lambda row: row["snr_db"]):
+                if snr in self.snrs:
+                    self.points[snr] = list(rows)
+
+    def measure(self, progress: Callable[[float], None]) -> Iterator[float]:
+        """Measure the points that are missing, and yield each one's SNR once it is finished."""
+
+        def report(frames: int) -> None:
+            progress((len(self.points) + frames / self.frames) / len(self.snrs))
+
+        for snr in self.snrs:
+            if snr not in self.points:
+                self.points[snr] = self._point(snr, report)
+                report(0)
+                yield snr
+        fewest = min(self.rows(), key=lambda row: row["units"])
+        if fewest["units"] < min(_FEW_UNITS, fewest["frames"]):
+            warnings.warn(
+                f"the frames replay only {fewest['units']} distinct channels, so the results say little "
+                "about any other",
+                stacklevel=1,
+            )
+
+    def _point(self, snr: float, report: Callable[[int], None]) -> list[Row]:
+        def probe(name: str, lower_snr: float) -> Row:
+            own, count = {name: self.receivers[name]}, min(self.frames, self.batch_size, 32)
+            return run_point(own, self.simulator, lower_snr, count, self.seed, "validation", count)[0]
+
+        rows = run_point(
+            self.receivers,
+            self.simulator,
+            snr,
+            self.frames,
+            self.seed,
+            "test",
+            self.batch_size,
+            self.target_errors,
+            report,
+        )
+        for row in rows:
+            bound_error_free(row, self.rows(), probe)
+            row["ebn0_db"] = snr + _ebn0_offset_db(self.simulator)
+        return [
+            {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()}
+            for row in rows
+        ]
+
+    def rows(self) -> list[Row]:
+        return [row for snr in sorted(self.points) for row in self.points[snr]]
+
+    def results(self) -> dict[str, Any]:
+        """What results.json holds, for the points that are finished."""
+        return {
+            "format": RESULTS_FORMAT,
+            "scenario": self.scenario.name,
+            "seed": self.seed,
+            "complete": len(self.points) == len(self.snrs),
+            "fingerprint": self.fingerprint,
+            "rows": self.rows(),
+            "target_ber": self.target_ber,
+            "target_bler": TARGET_BLER,
+            "receivers": _summaries(self.receivers, self.rows(), self.target_ber),
+            "settings": self.scenario.plain(),
+            "software": {
+                "kalmannet_ofdm": kalmannet_ofdm.__version__,
+                "torch": str(torch.__version__),
+                "device": f"{self.device.type} ({platform.machine()})",
+                "threads": torch.get_num_threads(),
+                "ranks": rank_and_world()[1],
+            },
+        }
+
+
+def _check_counts(**counts: int | None) -> None:
+    for name, count in counts.items():
         if count is not None and count < 1:
             raise InputError(f"{name} must be at least 1, got {count}")
-    if not 0 < target_ber < 0.5:
-        raise InputError(f"target_ber must lie between 0 and 0.5, got {target_ber}")
-    simulator = scenario.simulator().to(device)
+
+
+def _modules(
+    receivers: Sequence[str] | Mapping[str, nn.Module] | None, scenario: Scenario
+) -> Mapping[str, nn.Module]:
     if not isinstance(receivers, Mapping):
         names = (
             [receivers]
@@ -72,38 +205,7 @@ def benchmark(
         receivers = {_label(name): load_receiver(name, scenario) for name in names}
     if not receivers:
         raise InputError("no receiver is given")
-    modules = {name: receiver.to(device) for name, receiver in receivers.items()}
-
-    rows: list[Row] = []
-    limit, stop = (max_frames, target_errors) if frames is None else (frames, None)
-    offset = _ebn0_offset_db(simulator)
-    for index, snr in enumerate(snrs):
-
-        def report(done: int, index: int = index) -> None:
-            progress((index + done / limit) / len(snrs))
-
-        point = run_point(modules, simulator, snr, limit, seed, "test", batch_size, stop, report)
-        rows += [{**row, "ebn0_db": snr + offset} for row in point]
-        report(limit)
-    return {
-        "format": RESULTS_FORMAT,
-        "scenario": scenario.name,
-        "seed": seed,
-        "rows": [
-            {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()}
-            for row in rows
-        ],
-        "target_ber": target_ber,
-        "receivers": _summaries(modules, rows, target_ber),
-        "settings": scenario.plain(),
-        "software": {
-            "kalmannet_ofdm": kalmannet_ofdm.__version__,
-            "torch": str(torch.__version__),
-            "device": f"{torch.device(device).type} ({platform.machine()})",
-            "threads": torch.get_num_threads(),
-            "ranks": rank_and_world()[1],
-        },
-    }
+    return receivers
 
 
 def _label(name: str) -> str:
@@ -133,16 +235,28 @@ def snr_at(rows: Sequence[Row], target: float, key: str = "ber") -> float | None
 
 
 def _summaries(receivers: Mapping[str, nn.Module], rows: list[Row], target_ber: float) -> list[Row]:
+    """The SNR that each receiver needs, and how much more that is than with the known channel."""
+
+    def needs(name: str, target: float, key: str) -> float | None:
+        return snr_at([row for row in rows if row["receiver"] == name], target, key)
+
+    def excess(name: str, other: str, target: float, key: str) -> float | None:
+        ours, theirs = needs(name, target, key), needs(other, target, key)
+        return None if ours is None or theirs is None else ours - theirs
+
     reference = next((name for name in ("em", "ep") if name in receivers), next(iter(receivers)))
-    needs = {name: snr_at([row for row in rows if row["receiver"] == name], target_ber) for name in receivers}
-    base = needs[reference]
-    return [
-        {
+    summaries = []
+    for name, receiver in receivers.items():
+        summary = {
             "receiver": name,
-            "parameters": sum(p.numel() for p in receivers[name].parameters() if p.requires_grad),
-            "snr_at_target_db": snr,
-            "gain_db": None if snr is None or base is None else base - snr,
+            "parameters": sum(p.numel() for p in receiver.parameters() if p.requires_grad),
+            "snr_at_target_db": needs(name, target_ber, "ber"),
+            "loss_db": excess(name, KNOWN_CHANNEL, target_ber, "ber"),
+            "gain_db": excess(reference, name, target_ber, "ber"),
             "gain_over": reference,
         }
-        for name, snr in needs.items()
-    ]
+        if rows and "bler" in rows[0]:
+            summary["snr_at_target_bler_db"] = needs(name, TARGET_BLER, "bler")
+            summary["bler_loss_db"] = excess(name, KNOWN_CHANNEL, TARGET_BLER, "bler")
+        summaries.append(summary)
+    return summaries

@@ -1,18 +1,22 @@
 """torchmetrics metrics whose unit of observation is the frame.
 
 Errors within a frame share one channel, so intervals that count bits would be far too narrow.
+Where frames share a channel too, as those replayed from a recording do, the unit is their origin.
 Every state is a running sum: memory is flat in the frame count, and ranks combine by adding.
 """
 
 import math
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 from torchmetrics import Metric
 
 from kalmannet_ofdm._tensors import abs2
 
 Z_95 = 1.959964
+# Further origins are pooled, which keeps memory flat and widens an interval by at most 2 %.
+MAX_UNITS = 64
 
 
 class FrameMoments(Metric):
@@ -22,27 +26,49 @@ class FrameMoments(Metric):
     count: Tensor
     total: Tensor
     products: Tensor
+    by_unit: Tensor  # [unit, 1 + value]: its frames, and their sums
 
     def __init__(self, size: int):
         super().__init__()
-        for name, shape in (("count", ()), ("total", (size,)), ("products", (size, size))):
+        shapes = {"count": (), "total": (size,), "products": (size, size), "by_unit": (MAX_UNITS, 1 + size)}
+        for name, shape in shapes.items():
             self.add_state(name, torch.zeros(shape, dtype=torch.float64), dist_reduce_fx="sum")
 
-    def update(self, *values: Tensor) -> None:
+    def update(self, *values: Tensor, origins: Tensor | None = None) -> None:
+        """Each of `values` is [frame]. Frames with equal `origins`, in [0, 1), may be dependent."""
         rows = torch.stack([value.double() for value in values])
         self.count += rows.shape[1]
         self.total += rows.sum(dim=1)
         self.products += rows @ rows.T
+        if origins is not None:
+            counted = torch.cat([torch.ones_like(rows[:1]), rows])
+            self.by_unit.index_add_(0, (origins * MAX_UNITS).long(), counted.T)
+
+    def units(self) -> int:
+        """How many independent observations there are."""
+        return int(self.by_unit[:, 0].count_nonzero()) or round(float(self.count))
 
     def compute(self) -> Tensor:
         return self.total / self.count
 
     def mean_and_error(self, weights: list[float]) -> tuple[float, float]:
-        """The mean of a weighted sum of the values, and its standard error."""
+        """The mean of a weighted sum of the values, and its standard error.
+
+        Over origins, the error is that of a cluster sample, widened so that ±1.96 of it is Student's
+        interval. One origin alone gives an infinite error.
+        """
         w, count = self.total.new_tensor(weights), float(self.count)
         mean = float(w @ self.total) / count
         variance = max(float(w @ self.products @ w) / count - mean**2, 0.0)
-        return mean, math.sqrt(variance / max(count - 1, 1))
+        error = math.sqrt(variance / max(count - 1, 1))
+        if not self.by_unit.any():
+            return mean, error
+        units = self.units()
+        if units == 1:
+            return mean, math.inf
+        deviations = self.by_unit[:, 1:] @ w - self.by_unit[:, 0] * mean
+        clustered = math.sqrt(units / (units - 1)) * float(deviations.norm()) / count
+        return mean, max(error, clustered * float(stdtrit(units - 1, 0.975)) / Z_95)
 
     def ratio(self, above: list[float], below: list[float]) -> tuple[float, float]:
         """The ratio of two such means, and its standard error by the delta method."""
@@ -59,18 +85,18 @@ class ErrorRate(FrameMoments):
     def __init__(self) -> None:
         super().__init__(2)
 
-    def update(self, wrong: Tensor) -> None:  # type: ignore[override]
+    def update(self, wrong: Tensor, origins: Tensor | None = None) -> None:  # type: ignore[override]
         count = wrong.sum(dim=1)
-        super().update(count.double() / wrong.shape[1], count > 0)
+        super().update(count.double() / wrong.shape[1], count > 0, origins=origins)
 
     def compute(self) -> Tensor:
         return self.total[0] / self.count
 
-    def interval(self) -> tuple[float, float]:
-        """Wilson's 95 % interval, on as many independent trials as the frames' spread implies."""
-        rate, error = self.mean_and_error([1.0, 0.0])
-        trials = rate * (1 - rate) / error**2 if error > 0 else float(self.count)
-        return wilson(rate, max(trials, float(self.count)))
+    def interval(self, *, of_frames: bool = False) -> tuple[float, float]:
+        """Wilson's 95 % interval, on as many independent trials as the units' spread implies."""
+        rate, error = self.mean_and_error([0.0, 1.0] if of_frames else [1.0, 0.0])
+        trials = rate * (1 - rate) / error**2 if error > 0 else 0.0
+        return wilson(rate, max(trials, self.units()))
 
     def frames_in_error(self) -> int:
         return round(float(self.total[1]))
@@ -86,11 +112,13 @@ class Nmse(FrameMoments):
         super().__init__(3)
         self.add_state("histogram", torch.zeros(self._BINS, dtype=torch.long), dist_reduce_fx="sum")
 
-    def update(self, estimate: Tensor, variance: Tensor, truth: Tensor) -> None:  # type: ignore[override]
+    def update(  # type: ignore[override]
+        self, estimate: Tensor, variance: Tensor, truth: Tensor, origins: Tensor | None = None
+    ) -> None:
         error, power, predicted = (
             x.flatten(1).sum(dim=1) for x in (abs2(estimate - truth), abs2(truth), variance)
         )
-        super().update(error, power, predicted)
+        super().update(error, power, predicted, origins=origins)
         position = ((10 * (error / power).log10() - self._LOWEST_DB) / self._STEP_DB).nan_to_num()
         self.histogram += position.clamp(0, self._BINS - 1).long().bincount(minlength=self._BINS)
 

@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from torchmetrics import Metric, SumMetric
 
 from kalmannet_ofdm._random import Random, Split
+from kalmannet_ofdm.channels.recordings import Replay
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.evaluation.metrics import Z_95, ErrorRate, FrameMoments, Nmse, wilson
+from kalmannet_ofdm.evaluation.metrics import Z_95, ErrorRate, FrameMoments, Nmse
 from kalmannet_ofdm.phy.fec.convolutional import Codec
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.receivers.base import Reception
@@ -51,19 +52,21 @@ class Tally(nn.Module):
         self.bits, self.nmse, self.seconds = ErrorRate(), Nmse(), SumMetric()
         self.coded_bits, self.blocks = ErrorRate(), ErrorRate()
 
-    def add(self, found: Reception, frames: Frames, seconds: float) -> Tensor:
+    def add(self, found: Reception, frames: Frames, seconds: float, origins: Tensor | None) -> Tensor:
         """Returns each frame's bit error rate."""
         wrong = (found.llr > 0) != frames.bits.bool()
-        self.bits.update(wrong)
+        self.bits.update(wrong, origins)
         channels = (found.channel, found.channel_var, frames.channel)
-        self.nmse.update(*(x if self.used_tones is None else x[..., self.used_tones] for x in channels))
+        self.nmse.update(
+            *(x if self.used_tones is None else x[..., self.used_tones] for x in channels), origins
+        )
         self.seconds.update(seconds)
         if self.codec is not None:
             assert frames.message is not None
             errors = self.codec.decode(found.llr) != frames.message
             blocks = [user.any(dim=1) for user in errors.split(self.codec.message_sizes, dim=1)]
-            self.coded_bits.update(errors)
-            self.blocks.update(torch.stack(blocks, dim=1))
+            self.coded_bits.update(errors, origins)
+            self.blocks.update(torch.stack(blocks, dim=1), origins)
         return wrong.double().mean(dim=1)
 
     def limiting_errors(self) -> int:
@@ -72,13 +75,13 @@ class Tally(nn.Module):
 
     def row(self) -> Row:
         frames = round(float(self.bits.count))
-        fer = self.bits.frames_in_error() / frames
-        row: Row = {"frames": frames}
+        row: Row = {"frames": frames, "units": self.bits.units()}
         coded = {} if self.codec is None else {"coded_ber": self.coded_bits, "bler": self.blocks}
         for name, rate in {"ber": self.bits, **coded}.items():
             row[name] = rate.mean_and_error([1.0, 0.0])[0]
             row[f"{name}_low"], row[f"{name}_high"] = rate.interval()
-        row["fer"], (row["fer_low"], row["fer_high"]) = fer, wilson(fer, frames)
+        row["fer"] = self.bits.frames_in_error() / frames
+        row["fer_low"], row["fer_high"] = self.bits.interval(of_frames=True)
         return {**row, **self.nmse.summary(), "frames_per_second": frames / float(self.seconds.sum_value)}
 
 
@@ -110,12 +113,12 @@ def run_point(
         count = min(size, frames - (first + rank) * size)
         if count > 0:
             drawn = simulator(count, snr_db, Random(seed, first + rank, split=split, device=device))
-            paired.update(
-                *(
-                    tally.add(*_timed(name, receiver, drawn))
-                    for tally, (name, receiver) in zip(tallies, receivers.items())
-                )
-            )
+            origins = simulator.channel.last_origins if isinstance(simulator.channel, Replay) else None
+            rates = [
+                tally.add(*_timed(name, receiver, drawn), origins)
+                for tally, (name, receiver) in zip(tallies, receivers.items())
+            ]
+            paired.update(*rates, origins=origins)
         progress(min((first + world) * size, frames))
         if target_errors is not None:
             errors = torch.tensor([tally.limiting_errors() for tally in tallies], device=device)

@@ -1,11 +1,13 @@
 """Plots in one style. They use no pyplot state, so they need no display and disturb no session."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.path import Path
 
 from kalmannet_ofdm.io.files import PathLike, replacing
 
@@ -27,6 +29,11 @@ _COLOURS = {
     "genie": "grey",
 }
 _SPARE = ["#17becf", "#e377c2", "#bcbd22", "#004488", "#997700", "#994455", "#44aa99", "#ee8866"]
+_ARROW = Path(
+    [(-0.3, 0), (0.3, 0), (0, 0), (0, -1), (-0.25, -0.65), (0, -1), (0.25, -0.65)],
+    [Path.MOVETO, Path.LINETO] * 3 + [Path.LINETO],
+)
+_DASHES = ["-", (0, (6, 2)), (0, (4, 1.5, 1, 1.5)), (0, (2, 2))]
 
 
 def new_figure(
@@ -49,42 +56,61 @@ def plain_text(text: str) -> str:
 def plot_curves(
     axes: Axes, rows: Sequence[dict[str, Any]], key: str, title: str = "", across: str = "snr_db"
 ) -> None:
-    """One curve of `key` for each receiver, with its 95 % interval where the rows have one."""
-    in_db, spare = key.endswith("_db"), 0
+    """One curve of `key` for each receiver, with its 95 % interval where the rows have one.
+
+    Hollow markers of falling size, and dashes, keep curves that coincide apart. A point with no errors
+    is an arrow that points down from its upper bound.
+    """
+    in_db, spare = key.endswith("_db"), itertools.cycle(_SPARE)
     low, high = (f"{key[:-3]}_{end}_db" if in_db else f"{key}_{end}" for end in ("low", "high"))
-    for index, name in enumerate(dict.fromkeys(row["receiver"] for row in rows)):
-        own = [
-            row
-            for row in rows
-            if row["receiver"] == name and row.get(key) is not None and (in_db or row[key] > 0)
-        ]
-        colour = _COLOURS.get(name) or _SPARE[spare % len(_SPARE)]
-        spare += name not in _COLOURS
+    known = [row for row in rows if row.get(key) is not None]
+    names = list(dict.fromkeys(row["receiver"] for row in rows))
+    for index, name in enumerate(names):
+        own = [row for row in known if row["receiver"] == name]
+        colour, size = _COLOURS.get(name) or next(spare), 9 - 5.5 * index / max(len(names) - 1, 1)
         if not own:
             continue
-        x = [row[across] for row in own]
-        style = "--" if name in ("perfect", "genie") else "-"
+        points = [row for row in own if in_db or row[key] > 0]
         axes.plot(
-            x,
-            [row[key] for row in own],
-            style,
-            marker="os^vDPX<>"[index % 9],
-            markersize=4,
+            [row[across] for row in points],
+            [row[key] for row in points],
+            linestyle=":" if name in ("perfect", "genie") else _DASHES[index % len(_DASHES)],
+            linewidth=1.3,
+            marker="osD^pvh<>"[index % 9],
+            markersize=size,
+            markerfacecolor="none",
             color=colour,
             label=plain_text(name),
         )
-        if all(row.get(low) is not None and row.get(high) is not None for row in own):
-            axes.fill_between(
-                x,
-                [row[low] for row in own],
-                [row[high] for row in own],
+        if band := [
+            (row[across], row[low], row[high]) for row in points if None not in (row.get(low), row.get(high))
+        ]:
+            axes.fill_between(*zip(*band), color=colour, alpha=0.1, linewidth=0)
+        if bounds := [
+            (row[across], row[high]) for row in own if not in_db and row[key] == 0 and row.get(high)
+        ]:
+            axes.plot(
+                *zip(*bounds),
+                linestyle="",
+                marker=_ARROW,
+                markersize=4 * size,
+                markerfacecolor="none",
                 color=colour,
-                alpha=0.12,
-                linewidth=0,
             )
+    if any(line.get_marker() is _ARROW for line in axes.lines):
+        axes.plot(
+            [],
+            [],
+            linestyle="",
+            marker=_ARROW,
+            markersize=14,
+            markerfacecolor="none",
+            color="grey",
+            label="no errors: upper bound",
+        )
     if axes.lines:
         axes.set_yscale("linear" if in_db else "log")
-        axes.legend(frameon=False, fontsize=8)
+        axes.legend(frameon=False, fontsize=8, handlelength=3.5)
     axes.set(xlabel="SNR (dB)", ylabel=AXIS_LABELS.get(key, key), title=plain_text(title))
 
 

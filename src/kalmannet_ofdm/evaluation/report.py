@@ -13,65 +13,148 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from kalmannet_ofdm.evaluation.benchmark import KNOWN_CHANNEL, TARGET_BLER
 from kalmannet_ofdm.evaluation.plots import AXIS_LABELS, new_figure, plot_curves, save_figure
 from kalmannet_ofdm.io.files import PathLike, output_folder, write_text
 
+RESULTS, TABLE, PAGE = "results.json", "results.csv", "report.html"
+_FEW_ERRORS = 20
 Cells = tuple[list[str], list[list[str]]]
-_Column = tuple[str, str, Callable[[Any], str]]
-_RATE = "{:.2e}".format
-_COLUMNS: list[_Column] = [
-    ("snr_db", "SNR dB", "{:g}".format),
-    ("receiver", "receiver", str),
-    ("frames", "frames", str),
-    ("ber", "BER", _RATE),
-    ("ber_high", "95 % below", _RATE),
-    ("fer", "FER", "{:.3f}".format),
-    ("coded_ber", "coded BER", _RATE),
-    ("bler", "BLER", _RATE),
-    ("nmse_db", "NMSE dB", "{:.1f}".format),
-    ("gap_closed", "gap closed", lambda gap: f"{gap:.0%}" if gap > -1 else "< -100%"),
-    ("frames_per_second", "frames/s", "{:.0f}".format),
-]
+_Column = tuple[str, str, Callable[[dict[str, Any]], str]]  # the key that it needs, its title, its text
 _STYLE = """body{font:15px/1.5 system-ui,sans-serif;max-width:75em;margin:2em auto;padding:0 1em;color:#222}
-table{border-collapse:collapse;margin:1em 0}
-th,td{padding:.15em .7em;text-align:right;border-bottom:1px solid #ddd}
+div{overflow-x:auto}table{border-collapse:collapse;margin:1em 0;font-size:13px}
+th,td{padding:.15em .6em;text-align:right;border-bottom:1px solid #ddd}td{white-space:nowrap}
 img{max-width:100%;width:35em}pre{background:#f5f5f5;padding:1em;overflow:auto}"""
+
+
+def _number(key: str, title: str, form: str = "") -> _Column:
+    return key, title, lambda row: "–" if row.get(key) is None else format(row[key], form)
+
+
+def _rate(key: str, title: str) -> list[_Column]:
+    """An error rate and its interval."""
+
+    def interval(row: dict[str, Any]) -> str:
+        low, high = row[f"{key}_low"], row[f"{key}_high"]
+        return f"{format(low, '.2e') if low else 0} to {high:.2e}"
+
+    return [
+        (key, title, lambda row: f"{row[key]:.2e}" if row[key] else "0"),
+        (key, "95 % interval", interval),
+    ]
+
+
+def _gap(row: dict[str, Any]) -> str:
+    gap = row["gap_closed"]
+    return "–" if gap is None else f"{gap:.0%}" if gap > -1 else "< -100%"
+
+
+_COLUMNS = [
+    _number("snr_db", "SNR dB", "g"),
+    _number("receiver", "receiver"),
+    _number("frames", "frames"),
+    *_rate("ber", "BER"),
+    _number("fer", "FER", ".3f"),
+    _rate("coded_ber", "coded BER")[0],
+    *_rate("bler", "BLER"),
+    _number("nmse_db", "NMSE dB", ".1f"),
+    ("gap_closed", "gap closed", _gap),
+    _number("frames_per_second", "frames/s", ".0f"),
+]
 
 
 def _cells(rows: Sequence[dict[str, Any]], columns: Sequence[_Column]) -> Cells:
     shown = [column for column in columns if any(column[0] in row for row in rows)]
-    body = [["–" if row.get(key) is None else form(row[key]) for key, _, form in shown] for row in rows]
-    return [title for _, title, _ in shown], body
+    return [title for _, title, _ in shown], [[text(row) for _, _, text in shown] for row in rows]
+
+
+def _has_known_channel(results: dict[str, Any]) -> bool:
+    return any(summary["receiver"] == KNOWN_CHANNEL for summary in results["receivers"])
 
 
 def _summary_cells(results: dict[str, Any]) -> Cells:
     summaries = results["receivers"]
-    columns: list[_Column] = [
-        ("receiver", "receiver", str),
-        ("parameters", "parameters", str),
-        ("snr_at_target_db", f"SNR dB at BER {results['target_ber']:g}", "{:.2f}".format),
-        ("gain_db", f"gain dB over {summaries[0]['gain_over']}", "{:+.2f}".format),
+    ber, bler = f"at BER {results['target_ber']:g}", f"at BLER {results.get('target_bler', TARGET_BLER):g}"
+    columns = [
+        _number("receiver", "receiver"),
+        _number("bler_loss_db", f"dB from known channel {bler}", ".2f"),
+        _number("snr_at_target_bler_db", f"SNR dB {bler}", ".2f"),
+        _number("loss_db", f"dB from known channel {ber}", ".2f"),
+        _number("snr_at_target_db", f"SNR dB {ber}", ".2f"),
+        _number("gain_db", f"gain dB over {summaries[0]['gain_over']}", "+.2f"),
+        _number("parameters", "parameters"),
     ]
-    return _cells(summaries, columns)
+    return _cells(
+        summaries, [c for c in columns if _has_known_channel(results) or not c[0].endswith("loss_db")]
+    )
+
+
+def _remarks(results: dict[str, Any]) -> list[str]:
+    """What a reader must know about the summary."""
+    remarks = []
+    if not results.get("complete", True):
+        remarks.append("This benchmark is unfinished; the same command goes on with it.")
+    if not _has_known_channel(results):
+        remarks.append(f"Add the receiver {KNOWN_CHANNEL} to see each one's distance from the known channel.")
+    if any(
+        value is None
+        for row in results["receivers"]
+        for key, value in row.items()
+        if key.startswith("snr_at")
+    ):
+        remarks.append("A dash means that no two measured points with errors lie either side of the target.")
+    if any(_rests_on_few_errors(results["rows"], summary) for summary in results["receivers"]):
+        remarks.append(f"Some of these figures rest on under {_FEW_ERRORS} failed frames; run more frames.")
+    return remarks
+
+
+def _rests_on_few_errors(rows: Sequence[dict[str, Any]], summary: dict[str, Any]) -> bool:
+    own = [row for row in rows if row["receiver"] == summary["receiver"]]
+    return any(
+        next(
+            (row[failed] * row["frames"] < _FEW_ERRORS for row in own if row["snr_db"] > summary[key]), False
+        )
+        for key, failed in (("snr_at_target_db", "fer"), ("snr_at_target_bler_db", "bler"))
+        if summary.get(key) is not None
+    )
 
 
 def print_tables(results: dict[str, Any]) -> None:
     console = Console()
-    for titles, body in (_cells(results["rows"], _COLUMNS), _summary_cells(results)):
+    for cells, remarks in (
+        (_summary_cells(results), _remarks(results)),
+        (_cells(results["rows"], _COLUMNS), []),
+    ):
         table = Table(box=None, header_style="bold", pad_edge=False)
-        for title in titles:
-            table.add_column(Text(title), justify="left" if title == "receiver" else "right", overflow="fold")
-        for row in body:
+        for title in cells[0]:
+            table.add_column(
+                Text(title.replace(" at ", "\nat ")),
+                justify="left" if title == "receiver" else "right",
+                overflow="fold",
+            )
+        for row in cells[1]:
             table.add_row(*map(Text, row))
         # A narrow terminal wraps a line; squeezing the columns would break up the numbers.
-        Console(width=max(console.width, 160)).print(table, "")
+        Console(width=max(console.width, 240)).print(table, *map(Text, remarks), Text(), sep="\n")
+
+
+def write_results(results: dict[str, Any], out: PathLike) -> None:
+    write_text(Path(out) / RESULTS, json.dumps(results, indent=1, allow_nan=False))
+
+
+def unfinished_results(out: PathLike) -> dict[str, Any]:
+    """What an interrupted benchmark has left in a folder; empty if there is nothing to go on with."""
+    try:
+        results = json.loads((Path(out) / RESULTS).read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return {}
+    return results if isinstance(results, dict) and results.get("complete") is False else {}
 
 
 def write_report(results: dict[str, Any], out: PathLike) -> Path:
     """Write results.json, results.csv, a PNG for each figure and report.html; return the last."""
     folder, rows = output_folder(out), results["rows"]
-    write_text(folder / "results.json", json.dumps(results, indent=1, allow_nan=False))
-    write_text(folder / "results.csv", _csv([{"scenario": results["scenario"], **row} for row in rows]))
+    write_text(folder / TABLE, _csv([{"scenario": results["scenario"], **row} for row in rows]))
     images = []
     for key, label in AXIS_LABELS.items():
         path = folder / f"{key.removesuffix('_db')}.png"
@@ -81,8 +164,10 @@ def write_report(results: dict[str, Any], out: PathLike) -> Path:
             save_figure(figure, path)
             encoded = base64.b64encode(path.read_bytes()).decode()
             images.append(f'<img alt="{label}" src="data:image/png;base64,{encoded}">')
-    write_text(folder / "report.html", _page(results, images))
-    return folder / "report.html"
+    write_text(folder / PAGE, _page(results, images))
+    # Last, since it marks the benchmark as finished.
+    write_results(results, folder)
+    return folder / PAGE
 
 
 def _csv(rows: list[dict[str, Any]]) -> str:
@@ -104,31 +189,28 @@ def _html_table(cells: Cells) -> str:
     def line(tag: str, values: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(value)}</{tag}>" for value in values) + "</tr>\n"
 
-    return f"<table>{line('th', cells[0])}{''.join(line('td', row) for row in cells[1])}</table>"
+    return f"<div><table>{line('th', cells[0])}{''.join(line('td', row) for row in cells[1])}</table></div>"
 
 
 def _page(results: dict[str, Any], images: list[str]) -> str:
     name, settings = html.escape(results["scenario"]), results["settings"]
-    columns = [
-        *_COLUMNS[:1],
-        ("ebn0_db", "Eb/N0 dB", "{:.1f}".format),
-        *_COLUMNS[1:4],
-        ("ber_low", "95 % above", _RATE),
-        *_COLUMNS[4:],
-    ]
-    measured = (
-        "<p>A recording's own noise and glitches count as part of the true channel.</p>"
-        if settings["recordings"]["test"]
-        else ""
-    )
+    columns = [_COLUMNS[0], _number("ebn0_db", "Eb/N0 dB", ".1f"), *_COLUMNS[1:]]
+    unit, measured = "the frame", ""
+    if settings["recordings"]["test"]:
+        count = max(row.get("units", row["frames"]) for row in results["rows"])
+        unit = f"each of {count} parts of the recordings"
+        measured = "<p>A recording's own noise and glitches count as part of the true channel.</p>"
     details = json.dumps({key: results[key] for key in ("seed", "software", "settings")}, indent=1)
     return f"""<!doctype html>
-<html lang="en"><meta charset="utf-8"><title>{name}: kalmannet_ofdm</title><style>{_STYLE}</style>
+<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<title>{name}: kalmannet_ofdm</title><style>{_STYLE}</style>
 <h1>{name}</h1><p>{html.escape(settings["description"])}</p>{measured}
-<p>{"".join(images)}</p>
 {_html_table(_summary_cells(results))}
+<p>{html.escape(" ".join(_remarks(results)))}</p>
+<p>{"".join(images)}</p>
 {_html_table(_cells(results["rows"], columns))}
-<p>All receivers saw the same frames. Bands and bounds are 95 % intervals with the frame as the unit.
+<p>All receivers saw the same frames. Bands and intervals are at 95 %, with {unit} as the unit.
+Where no bit was wrong, the bound assumes that a failed frame has no more wrong bits than at a lower SNR.
 Gap closed is the share of the BER between the better of em and ep, and perfect, that a receiver removes.
 Eb/N0 is charged for code rate, pilots and prefix. genie and perfect are oracles.</p>
 <details><summary>Settings</summary><pre>{html.escape(details)}</pre></details></html>

@@ -5,6 +5,7 @@ import contextlib
 import hashlib
 import os
 import re
+import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -74,14 +75,26 @@ def unreadable(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: the file is damaged or cut short ({cause:.80})") from None
 
 
-def output_folder(path: PathLike) -> Path:
-    """Create a folder now, so that a bad path fails before the work and not after it."""
+def output_folder(path: PathLike, *names: str) -> Path:
+    """Create a folder that takes files with these `names` now, so that a bad path fails before the work."""
     folder = Path(path).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        for name in names:
+            output_file(folder / name)
     except OSError as error:
         raise InputError(f"{folder}: cannot be used as a folder ({error.strerror})") from None
     return folder
+
+
+def output_file(path: PathLike) -> Path:
+    """`path`, once it is known that a file can be written there."""
+    file = Path(path).expanduser()
+    output_folder(file.parent)
+    if file.is_dir():
+        raise InputError(f"{file}: is a folder, not a file")
+    return file
 
 
 def check_not_input(output: PathLike, *inputs: PathLike) -> None:
@@ -93,10 +106,8 @@ def check_not_input(output: PathLike, *inputs: PathLike) -> None:
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` only if the block succeeds."""
-    target = Path(path).expanduser()
-    if target.is_dir():
-        raise InputError(f"{target}: is a folder, not a file")
-    temporary = output_folder(target.parent) / f".{uuid.uuid4().hex[:12]}{target.suffix}"
+    target = output_file(path)
+    temporary = target.parent / f".{uuid.uuid4().hex[:12]}{target.suffix}"
     try:
         yield temporary
         temporary.replace(target)
