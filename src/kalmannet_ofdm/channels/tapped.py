@@ -5,26 +5,31 @@ from abc import abstractmethod
 from typing import Annotated, Any, Literal, Self
 
 import torch
-from pydantic import Field, NonNegativeFloat, model_validator
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
 from scipy.special import j0
 from torch import Tensor
 
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm._settings import OneOrMore, Settings
 from kalmannet_ofdm._tensors import matrix_root
+from kalmannet_ofdm.channels.profiles import PROFILES, profile_name
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.phy.grid import Grid
 
+# The standards pair ETU and the longer TDL profiles with prefixes that their last taps overrun.
+_PROFILE_POWER_PAST_PREFIX = 0.05
 _Matrix = tuple[tuple[complex, ...], ...]
 Correlation = float | tuple[float, ...] | _Matrix | tuple[_Matrix, ...]
 
 
 class TappedChannel(Settings):
-    """Taps of total power 1, at delays that are whole samples unless `delays_s` is given.
+    """Taps of total power 1, at delays that are whole samples unless `delays_s` or `profile` is given.
 
     Attributes:
         num_taps, decay: L taps with powers ∝ exp(−decay·l).
         powers_db: each tap's relative power, in place of `num_taps` and `decay`.
+        profile: EPA, EVA, ETU, TDL-A, TDL-B or TDL-C, in place of all those.
+        delay_spread_s: the RMS delay spread of a TDL profile.
         tx_correlation, rx_correlation: a number ζ for the matrix ζ^|i−j|, or a matrix; or a list
             of either with one entry a tap. A tap's antenna matrix is R^½·W·T^½ with W white.
         rician_k_db: adds a fixed line of sight at delay 0, with phase 0 on every link.
@@ -34,15 +39,26 @@ class TappedChannel(Settings):
     decay: Annotated[float, Field(ge=-10, le=100)] = 0.2
     powers_db: Annotated[tuple[float, ...], Field(min_length=1)] | None = None
     delays_s: tuple[NonNegativeFloat, ...] | None = None
+    profile: Annotated[str, BeforeValidator(profile_name)] | None = None
+    delay_spread_s: PositiveFloat | None = None
     tx_correlation: Correlation | None = None
     rx_correlation: Correlation | None = None
     rician_k_db: Annotated[float, Field(ge=-100, le=100)] | None = None
 
     @model_validator(mode="after")
     def _check_delays(self) -> Self:
+        if self.profile is not None and (self.powers_db or self.delays_s):
+            raise ValueError("a profile sets the delays and the powers; leave out delays_s and powers_db")
+        is_scaled = self.profile is not None and PROFILES[self.profile].unit_s is None
+        if is_scaled != (self.delay_spread_s is not None):
+            raise ValueError("the TDL profiles need delay_spread_s, and no other taps take it")
         if self.delays_s is not None and len(self.delays_s) != len(self.powers()):
             raise ValueError(f"delays_s has {len(self.delays_s)} entries for {len(self.powers())} taps")
         return self
+
+    @property
+    def is_sample_spaced(self) -> bool:
+        return self.delays_s is None and self.profile is None
 
     def line_of_sight(self) -> float:
         """The amplitude of the fixed part of each link."""
@@ -51,14 +67,18 @@ class TappedChannel(Settings):
 
     def powers(self) -> Tensor:
         """The power of each tap's fading part, float64 [tap]."""
-        if self.powers_db is None:
+        powers_db = self.powers_db if self.profile is None else PROFILES[self.profile].powers_db
+        if powers_db is None:
             log_power = -self.decay * torch.arange(self.num_taps, dtype=torch.float64)
         else:
-            log_power = torch.tensor(self.powers_db, dtype=torch.float64) * 0.2302585092994046
+            log_power = torch.tensor(powers_db, dtype=torch.float64) * 0.2302585092994046
         return log_power.softmax(0) * (1 - self.line_of_sight() ** 2)
 
     def delays(self, grid: Grid) -> Tensor:
         """Seconds, float64 [tap]."""
+        if self.profile is not None:
+            delays, _, unit_s = PROFILES[self.profile]
+            return torch.tensor(delays, dtype=torch.float64) * (unit_s or self.delay_spread_s or 0.0)
         if self.delays_s is not None:
             return torch.tensor(self.delays_s, dtype=torch.float64)
         return torch.arange(len(self.powers()), dtype=torch.float64) * grid.sample_duration
@@ -74,7 +94,8 @@ class TappedChannel(Settings):
     def check(self, grid: Grid) -> None:
         """Refuse a grid that this channel cannot serve."""
         longest = float(self.delays(grid).max())
-        if longest > grid.prefix_duration * (1 + 1e-9):
+        late = self.delays(grid) > grid.prefix_duration * (1 + 1e-9)
+        if late.any() and (self.profile is None or self.powers()[late].sum() > _PROFILE_POWER_PAST_PREFIX):
             raise InputError(
                 f"the channel ({longest * 1e6:.4g} µs) is longer than the prefix "
                 f"({grid.prefix_duration * 1e6:.4g} µs); raise grid.prefix_s or use fewer taps"
@@ -140,11 +161,22 @@ class GaussMarkov(TappedChannel):
 class Jakes(TappedChannel):
     """Taps with correlation J₀(2π·doppler·lag), constant within a symbol.
 
-    `doppler` is the maximum Doppler shift times the symbol duration, prefix included.
+    `doppler` is the maximum Doppler shift times the symbol duration, prefix included. `doppler_hz`
+    gives the shift itself in its place.
     """
 
     model: Literal["jakes"] = "jakes"
     doppler: NonNegativeFloat = 0.01
+    doppler_hz: NonNegativeFloat | None = None
+
+    @model_validator(mode="after")
+    def _check_doppler(self) -> Self:
+        if self.doppler_hz is not None and self.doppler != Jakes.model_fields["doppler"].default:
+            raise ValueError("give doppler or doppler_hz, not both")
+        return self
+
+    def _doppler(self, grid: Grid) -> float:
+        return self.doppler if self.doppler_hz is None else self.doppler_hz * grid.symbol_duration
 
     def check(self, grid: Grid) -> None:
         if grid.num_ofdm_symbols > 4096:
@@ -152,12 +184,13 @@ class Jakes(TappedChannel):
         super().check(grid)
 
     def fading(self, grid: Grid, shape: tuple[int, ...], random: Random) -> Tensor:
-        modes = _jakes_modes(self.doppler, grid.num_ofdm_symbols).to(random.device)
+        modes = _jakes_modes(self._doppler(grid), grid.num_ofdm_symbols).to(random.device)
         return random.complex_normal(*shape, len(modes)) @ modes
 
     def time_correlation(self, grid: Grid) -> Tensor:
         """E[h(t + lag)·h(t)*] at lags of whole blocks, over a frame and at least 16 lags."""
-        return jakes_correlation(self.doppler * grid.num_slots, torch.arange(max(grid.num_blocks, 17)))
+        lags = torch.arange(max(grid.num_blocks, 17))
+        return jakes_correlation(self._doppler(grid) * grid.num_slots, lags)
 
 
 def jakes_correlation(doppler: float, lags: Tensor) -> Tensor:

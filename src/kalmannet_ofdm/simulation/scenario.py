@@ -124,7 +124,7 @@ class Scenario(Settings):
             raise ValueError(
                 "a channel that varies within a symbol takes no impairments, users or subcarriers"
             )
-        sample_spaced = isinstance(self.channel, TappedChannel) and self.channel.delays_s is None
+        sample_spaced = isinstance(self.channel, TappedChannel) and self.channel.is_sample_spaced
         replayed = self.recordings != Recordings()
         if self.time_domain and (replayed or not sample_spaced or self.grid.subcarriers is not None):
             raise ValueError("time_domain needs evenly spaced tones and a channel of sample-spaced taps")
