@@ -1,5 +1,6 @@
 """Measured channels, replayed: windows of consecutive packets stand in for a frame's symbols."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from kalmannet_ofdm._random import Random
 from kalmannet_ofdm._tensors import abs2, phasor
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.phy.grid import Grid
+
+_LONGEST_PAUSE = 64  # steps
 
 
 class Recording(NamedTuple):
@@ -57,7 +60,8 @@ def packet_drift(packets: Tensor, positions: Tensor) -> Tensor:
 
     Each step is fitted against the packet before, so no later packet is used.
     """
-    steps = fit_phase_ramp((packets[..., 1:, :] * packets[..., :-1, :].conj()).sum(dim=(-4, -3)), positions)
+    turns = (packets[..., 1:, :] * packets[..., :-1, :].conj()).sum(dim=(-4, -3))
+    steps = torch.cat([fit_phase_ramp(part, positions) for part in turns.split(1024, dim=-2)], dim=-2)
     total = torch.nn.functional.pad(steps.double().cumsum(dim=-2), [0, 0, 1, 0])
     return total.remainder(2 * torch.pi).to(steps.dtype)
 
@@ -73,10 +77,8 @@ def as_series(recording: Recording, antennas: int = 1) -> tuple[Tensor, Tensor]:
     channel = recording.channel[:, :antennas].to(torch.complex128)
     slots = torch.arange(channel.shape[3])
     if recording.times is not None and len(slots) > 1:
-        gaps = recording.times.diff()
-        if not gaps.median() > 0 or gaps.sum() > 20 * len(slots) * gaps.median():
-            raise InputError(f"{recording.name}: its packets are too unevenly spaced for a series")
-        slots[1:] = (gaps / gaps.median()).round().clamp(min=1).cumsum(dim=0)
+        kept, slots = _even_steps(recording.name, recording.times)
+        channel = channel[:, :, :, kept]
     heard = channel.movedim(3, 0).flatten(1).any(dim=1)
     if not heard.any():
         raise InputError(f"{recording.name} holds only zeros")
@@ -88,6 +90,30 @@ def as_series(recording: Recording, antennas: int = 1) -> tuple[Tensor, Tensor]:
         channel = channel * phasor(-drift)[:, None, None]
     series[:, :, :, slots] = channel
     return series.flatten(0, 2), torch.isin(torch.arange(series.shape[3]), slots)
+
+
+def _even_steps(name: str, times: Tensor) -> tuple[list[int], Tensor]:
+    """Which packets to use, and each one's step. Short bursts give a step each; long pauses are cut."""
+    gaps, kept = times.diff(), list(range(len(times)))
+    if not gaps.any():
+        raise InputError(f"{name}: all its packets have the same time")
+    pauses = gaps[gaps > 4 * gaps.median()]
+    if len(pauses) > max(len(gaps) / 32, 3) or not gaps.median() > 0:
+        kept, least, moments = [0], 0.75 * float(pauses.median()), times.tolist()
+        for packet, moment in enumerate(moments):
+            if moment - moments[kept[-1]] >= least:
+                kept.append(packet)
+        gaps = times[kept].diff()
+        warnings.warn(
+            f"{name}: its packets come in bursts; a series takes {len(kept)} of {len(times)}, "
+            f"one every {float(gaps.median()):.3g} s",
+            stacklevel=3,
+        )
+    steps = (gaps / gaps.median()).round().clamp(min=1)
+    if steps.sum() > 2 * len(steps) and steps.max() > _LONGEST_PAUSE:
+        warnings.warn(f"{name}: its long pauses are cut to {_LONGEST_PAUSE} steps", stacklevel=3)
+        steps = steps.clamp(max=_LONGEST_PAUSE)
+    return kept, torch.nn.functional.pad(steps.long().cumsum(dim=0), [1, 0])
 
 
 class Replay:

@@ -13,10 +13,20 @@ _PLOTTED_PACKETS = 200
 @click.argument("file")
 @click.option("--receiver", default="ep", help="ls, kalman, em, ep or turbo.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON line a packet.")
-@click.option("--format", "form", help="Of a raw file: int16, int8 or complex64.  [default: by its suffix]")
 @click.option(
-    "--sample-rate", type=float, metavar="HZ", help="Of the file.  [default: SigMF's own, else 20e6]"
+    "--format",
+    "form",
+    help="Of a raw file: int16, int8, uint8, complex64 or complex128.  [default: by its content]",
 )
+@click.option(
+    "--sample-rate", type=float, metavar="HZ", help="Of the file.  [default: its own, else the bandwidth]"
+)
+@click.option(
+    "--bandwidth",
+    type=click.Choice(["20", "10", "5"]),
+    help="Of the channel, in MHz.  [default: the widest that the sample rate holds]",
+)
+@click.option("--antenna", type=click.IntRange(min=0), default=0, help="Which one, if the file has several.")
 @click.option("--pcap", metavar="FILE", help="Also write the packets for Wireshark.")
 @click.option("--plot", metavar="FILE", help="Also draw constellations and channels, as a PNG.")
 def wifi(
@@ -25,19 +35,22 @@ def wifi(
     as_json: bool,
     form: str | None,
     sample_rate: float | None,
+    bandwidth: str | None,
+    antenna: int,
     pcap: str | None,
     plot: str | None,
 ) -> None:
-    """Decode the 802.11a/g packets in an IQ recording.
+    """Decode the 802.11a/g/p packets in an IQ recording.
 
-    FILE is raw samples (.dat is int16), .npy or SigMF. ltf_start counts the file's own samples.
+    FILE is raw samples, WAV, SigMF, an array or a text table. ltf_start counts the file's own samples.
     """
     from kalmannet_ofdm.io.files import check_not_input
     from kalmannet_ofdm.wifi import Packet, decode, read_iq, write_pcap
+    from kalmannet_ofdm.wifi.diagnosis import likely_cause
 
     for output in filter(None, (pcap, plot)):
         check_not_input(output, file)
-    capture = read_iq(file, form, sample_rate)
+    capture = read_iq(file, form, sample_rate, float(bandwidth) * 1e6 if bandwidth else None, antenna=antenna)
     packets, plotted = decode(capture, receiver, include_ht=True), list[Packet]()
     counts = collections.Counter[str]()
 
@@ -53,10 +66,10 @@ def wifi(
                 "snr_db": round(packet.snr_db, 1),
                 "cfo_hz": round(packet.cfo_hz),
             }
-            line = (
-                "{ltf_start:>10}  {rate_mbps:>2} Mbit/s  {length:>4} bytes  SNR {snr_db:>4} dB  FCS {fcs_hex}"
+            line = "{ltf_start:>10}  {rate_mbps:>2g} Mbit/s  {length:>4} bytes  SNR {snr_db:>4} dB"
+            click.echo(
+                json.dumps(row) if as_json else f"{line.format(**row)}  FCS {packet.fcs_hex}  {verdict}"
             )
-            click.echo(json.dumps(row) if as_json else f"{line.format(**row)}  {verdict}")
             if plot and len(plotted) < _PLOTTED_PACKETS:
                 plotted.append(packet)
             yield packet
@@ -75,3 +88,5 @@ def wifi(
         f"and {counts['skipped']} of 802.11n were skipped",
         err=True,
     )
+    if not counts["ok"] and not counts["skipped"]:
+        click.echo(f"likely cause: {likely_cause(capture)}", err=True)

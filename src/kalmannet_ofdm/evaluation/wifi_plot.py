@@ -7,17 +7,15 @@ from matplotlib.figure import Figure
 
 from kalmannet_ofdm.evaluation.plots import new_figure
 from kalmannet_ofdm.wifi.decoder import Packet
-from kalmannet_ofdm.wifi.standard import PILOT_TONES, RATES, SUBCARRIERS
+from kalmannet_ofdm.wifi.standard import PILOT_TONES, SUBCARRIERS
 
 
 def plot_packets(packets: Sequence[Packet]) -> Figure:
     """A panel for each modulation that occurs, and one with every packet's channel gain."""
-    names = list(dict.fromkeys(RATES[mbps].modulation for mbps in sorted(p.rate_mbps for p in packets)))
+    names = list(dict.fromkeys(rate.modulation for rate in sorted(p.rate for p in packets)))
     figure, (*panels, last) = new_figure(1, len(names) + 1, (3.8, 3.8))
     for axes, name in zip(panels, names):
-        points = torch.cat(
-            [p.symbols[:50].flatten() for p in packets if RATES[p.rate_mbps].modulation == name]
-        )
+        points = torch.cat([p.symbols[:50].flatten() for p in packets if p.rate.modulation == name])
         axes.plot(points.real, points.imag, ".", markersize=1.5, alpha=0.4)
         axes.set(
             title=name.upper(), xlabel="I", ylabel="Q", xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), aspect="equal"

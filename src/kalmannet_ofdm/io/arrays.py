@@ -25,6 +25,7 @@ from kalmannet_ofdm.io.torch_files import load_weights_only
 MAX_ARRAY_VALUES = 1 << 30
 WRITABLE = (".npz", ".mat", ".h5", ".hdf5", ".pt")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_MATLAB = (b"\x00\x01IM", b"\x01\x00MI")  # its version and byte order
 
 
 class Stored(NamedTuple):
@@ -81,7 +82,7 @@ def open_arrays(path: PathLike) -> Iterator[ArrayFile]:
 def is_container(head: bytes) -> bool:
     """Whether a file that starts so is of a binary kind that `open_arrays` reads, or refuses by name."""
     marks = (b"\x93NUMPY", b"PK\x03\x04", _HDF5, b"MATLAB", b"\x80\x04\x95", b"\x80\x05\x95")
-    return head.startswith(marks) or head[512:520] == _HDF5
+    return head.startswith(marks) or head[512:520] == _HDF5 or head[124:128] in _MATLAB
 
 
 def _entries(file: Path, stack: contextlib.ExitStack) -> Contents:
@@ -104,7 +105,7 @@ def _entries(file: Path, stack: contextlib.ExitStack) -> Contents:
         return _hdf5(
             stack.enter_context(needs_extra("h5py", "formats").File(file, "r")), head.startswith(b"MATLAB")
         )
-    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+    if head[124:128] in _MATLAB:
         return {name: v if isinstance(v, str) else Stored(*v) for name, v in matlab.variables(file)}
     if head[:1] == b"\x80" and head[1:2] in b"\x02\x03\x04\x05":
         raise InputError(f"{file}: is a pickle, which is never loaded; save the arrays as .npz")

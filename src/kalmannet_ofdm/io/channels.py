@@ -5,9 +5,9 @@ import torch
 
 from kalmannet_ofdm.channels.recordings import Recording
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.io.arrays import ArrayFile, open_arrays
-from kalmannet_ofdm.io.csi_logs import read_csi_log
-from kalmannet_ofdm.io.files import PathLike, existing_file
+from kalmannet_ofdm.io.arrays import ArrayFile, is_container, open_arrays
+from kalmannet_ofdm.io.csi_logs import read_csi_log, steady_times, without_junk
+from kalmannet_ofdm.io.files import PathLike, existing_file, first_bytes, is_text
 from kalmannet_ofdm.io.frames import check_version
 from kalmannet_ofdm.io.layout import Layout, locate, missing, read_complex
 
@@ -17,11 +17,17 @@ def read_recording(path: PathLike, layout: Layout | None = None) -> Recording:
 
     `csi` [packet, tone, rx, tx] is a packet log: each packet has its own gain, phase and slope.
     `channel` [frame, rx, tx, symbol, tone] is coherent within a frame, and with two axes is
-    [symbol, tone]. `subcarrier` and `time_s` are optional. A .dat file is an Intel 5300 log.
+    [symbol, tone]. `subcarrier` and `time_s` are optional. Cards' own logs are read too.
     """
     layout, source = layout or Layout(), existing_file(path)
-    if source.suffix.lower() == ".dat":
-        return read_csi_log(source)
+    if not is_container(head := first_bytes(source)):
+        if log := read_csi_log(source):
+            return log
+        if not is_text(head):
+            raise InputError(
+                f"{source}: not an .npz, .npy, .pt, HDF5, .mat or text file, and not an Intel 5300 CSI log, "
+                "nor one of Atheros, Nexmon (as pcap, not pcapng) or an ESP32"
+            )
     with open_arrays(source) as file:
         check_version(file)
         names = None if "channel" in layout.variables else locate(file, "csi", layout, "csi" in layout.axes)
@@ -34,9 +40,20 @@ def read_recording(path: PathLike, layout: Layout | None = None) -> Recording:
             file, names, role, dict.fromkeys(order), _with_usual_axes(file, names, role, layout)
         )
         channel = torch.tensor(array.transpose(2, 3, 0, 1)[None] if role == "csi" else array)
-        subcarriers = _vector(file, "subcarrier", channel.shape[-1], layout)
+        tones = _vector(file, "subcarrier", channel.shape[-1], layout)
         times = _vector(file, "time_s", channel.shape[-2], layout)
-    return Recording(source.name, channel, subcarriers, role == "channel", times)
+    if tones is not None:
+        tones = np.fft.fftshift(tones) if layout.tone_order == "fft" else tones
+        if (np.diff(tones) < 1e-9).any():
+            raise InputError(f"{source}: subcarrier must hold {len(tones)} ascending values")
+    recording = Recording(
+        source.name,
+        channel,
+        None if tones is None else torch.from_numpy(tones),
+        role == "channel",
+        None if times is None else steady_times(source, times),
+    )
+    return recording if recording.coherent else without_junk(source, recording)
 
 
 def _with_usual_axes(file: ArrayFile, names: tuple[str, ...], role: str, layout: Layout) -> Layout:
@@ -51,17 +68,11 @@ def _with_usual_axes(file: ArrayFile, names: tuple[str, ...], role: str, layout:
     return layout if usual is None else layout.replace(axes={**layout.axes, role: usual})
 
 
-def _vector(file: ArrayFile, role: str, length: int, layout: Layout) -> torch.Tensor | None:
+def _vector(file: ArrayFile, role: str, length: int, layout: Layout) -> np.ndarray | None:
     names = locate(file, role, layout)
     if names is None:
         return None
     values = file.read(names[0]).reshape(-1).real.astype(np.float64)
-    if role == "subcarrier" and layout.tone_order == "fft":
-        values = np.fft.fftshift(values)
-    if (
-        len(values) != length
-        or not np.isfinite(values).all()
-        or (np.diff(values) < (role == "subcarrier") * 1e-9).any()
-    ):
+    if len(values) != length or not np.isfinite(values).all():
         raise InputError(f"{file.path}: {role} must hold {length} ascending values")
-    return torch.from_numpy(values)
+    return values

@@ -1,57 +1,116 @@
-"""Wi-Fi CSI logs of the Intel 5300, decoded by csiread."""
+"""Wi-Fi CSI logs, known by their content, and the faults of the cards that write them."""
 
-import struct
-import tempfile
+import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from kalmannet_ofdm.channels.recordings import Recording
-from kalmannet_ofdm.errors import InputError, needs_extra
-from kalmannet_ofdm.io.files import existing_file
+from kalmannet_ofdm._tensors import abs2, phasor
+from kalmannet_ofdm.channels.recordings import Recording, fit_phase_ramp
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.io import csi_cards
+from kalmannet_ofdm.io.files import existing_file, first_bytes, unreadable
 
 MAX_LOG_BYTES = 1 << 30
-# The 30 subcarriers that an Intel 5300 reports, by channel width (IEEE 802.11n, grouping 2 and 4).
-_INTEL_20_MHZ = [*range(-28, 0, 2), -1, *range(1, 28, 2), 28]
-_INTEL_40_MHZ = [*range(-58, 0, 4), *range(2, 59, 4)]
-_CSI_CODE, _HEADER, _TIMESTAMP_EXTENSION = 0xBB, 21, 18
+_PROBE_BYTES, _PROBED_PACKETS, _FEWEST_PACKETS = 1 << 18, 512, 32
+_CARDS: tuple[tuple[Callable[[bytes], list[Any]], Callable[[Path, list[Any]], csi_cards.Log]], ...] = (
+    (csi_cards.nexmon_records, csi_cards.read_nexmon),
+    (csi_cards.intel_records, csi_cards.read_intel),
+    (csi_cards.atheros_records, csi_cards.read_atheros),
+    (csi_cards.esp32_records, csi_cards.read_esp32),
+)
 
 
-def read_csi_log(path: Path) -> Recording:
-    """A log of the Linux 802.11n CSI Tool. A last record that is cut short is left out."""
-    records = _intel_records(existing_file(path, MAX_LOG_BYTES))
-    with tempfile.TemporaryDirectory() as folder:
-        clean = Path(folder) / "log.dat"
-        clean.write_bytes(b"".join(struct.pack(">H", len(record)) + record for record in records))
-        log = needs_extra("csiread", "formats").Intel(str(clean), nrxnum=3, ntxnum=3, if_report=False)
-        log.read()
-    csi = log.csi[..., : log.Ntx.min()]
-    subcarriers = _INTEL_40_MHZ if np.median(log.rate & 0x800) else _INTEL_20_MHZ
-    # The card's 32-bit clock wraps about once an hour.
-    steps = np.mod(np.diff(log.timestamp_low.astype(np.int64)), 1 << 32)
-    times = torch.from_numpy(np.concatenate([[0], steps.cumsum()]) * 1e-6)
-    channel = torch.tensor(csi.transpose(2, 3, 0, 1)[None], dtype=torch.complex64)
-    return Recording(path.name, channel, torch.tensor(subcarriers, dtype=torch.float64), False, times)
+def read_csi_log(path: Path) -> Recording | None:
+    """An Intel 5300, Atheros, Nexmon or ESP32 log; None if the file is none of them."""
+    head = first_bytes(path, _PROBE_BYTES)
+    card = next((card for card in _CARDS if card[0](head)), None)
+    if card is None:
+        return None
+    records, read = card
+    with unreadable(path):
+        log = read(path, records(existing_file(path, MAX_LOG_BYTES).read_bytes()))
+    channel = torch.tensor(log.csi.transpose(2, 3, 0, 1)[None], dtype=torch.complex64)
+    subcarriers, times = torch.tensor(log.subcarriers, dtype=torch.float64), None
+    if log.used is not None:
+        channel = channel * torch.from_numpy(log.used)
+        kept = channel.flatten(0, 3).any(dim=0) & ~junk_tones(channel)
+        if not kept.any():
+            raise InputError(f"{path}: holds only zeros")
+        _name_junk(path, "dropped the subcarriers", subcarriers[~kept])
+        channel, subcarriers = channel[..., kept], subcarriers[kept]
+    if log.clock_us is not None:
+        # A card's 32-bit clock wraps about once an hour.
+        steps = (np.diff(log.clock_us.astype(np.int64)) + (1 << 31)) % (1 << 32) - (1 << 31)
+        times = steady_times(path, np.concatenate([[0], steps.cumsum()]) * 1e-6)
+    power = abs2(channel).mean(dim=(0, 2, 3, 4))
+    if power[0] < power.max() / 100:
+        warnings.warn(
+            f"{path}: the first antenna, which is used by default, is over 20 dB weaker than antenna "
+            f"{int(power.argmax()) + 1}; it may not be connected",
+            stacklevel=2,
+        )
+    return Recording(path.name, channel, subcarriers, False, times)
 
 
-def _intel_records(path: Path) -> list[bytes]:
-    """The whole CSI records, checked, since csiread trusts their length fields.
+def steady_times(path: Path, times: np.ndarray) -> Tensor:
+    """`times` with each of a few steps back, as when a clock is set, replaced by the usual interval."""
+    steps = np.diff(times)
+    back = steps < 0
+    if back.sum() > max(1, len(steps) // 10) or (back.any() and back.all()):
+        raise InputError(f"{path}: its times go back at {back.sum()} of {len(times)} packets; sort them")
+    if back.any():
+        warnings.warn(
+            f"{path}: the clock steps back {back.sum()} time(s), first at packet {back.argmax() + 1}; "
+            "took the usual interval there",
+            stacklevel=2,
+        )
+        times = times[0] + np.concatenate([[0], np.where(back, np.median(steps[~back]), steps).cumsum()])
+    return torch.from_numpy(times)
 
-    Some logging tools put 18 bytes of time stamp and address after the header; those are cut out.
+
+def without_junk(path: Path, recording: Recording) -> Recording:
+    """A packet log with zeros in its junk bins. It keeps its width, which a grid or a prior may rely on."""
+    junk, tones = junk_tones(recording.channel), recording.channel.shape[-1]
+    if junk.any():
+        _name_junk(path, "zeroed the tones", recording.positions()[junk])
+    empty = junk | ~recording.channel.flatten(0, 3).any(dim=0)
+    if tones >= 64 and empty[tones // 2 - 2 : tones // 2 + 3].all() and not empty[-3:].any():
+        warnings.warn(f"{path}: its guard bins lie in the middle; give --tone-order fft", stacklevel=2)
+    return recording._replace(channel=recording.channel * ~junk)
+
+
+def junk_tones(channel: Tensor) -> Tensor:
+    """bool [tone]: the bins of a packet log [1, rx, tx, packet, tone] that hold something, but no channel.
+
+    A channel turns with each packet's phase. Junk is a fixed word, anywhere; or it ignores those turns
+    and lies at the band's edges or its centre, since elsewhere it could be a deep fade.
     """
-    raw, records, position = path.read_bytes(), [], 0
-    while position + 2 <= len(raw):
-        length = int.from_bytes(raw[position : position + 2], "big")
-        record, position = raw[position + 2 : position + 2 + length], position + 2 + length
-        if len(record) < max(length, _HEADER) or record[0] != _CSI_CODE:
-            continue
-        rx, tx, payload = record[9], record[10], int.from_bytes(record[17:19], "little")
-        antennas = [record[16] >> 2 * chain & 3 for chain in range(rx)]
-        extra = length - _HEADER - payload
-        whole = 1 <= rx <= 3 and 1 <= tx <= 3 and payload == (30 * (16 * rx * tx + 3) + 7) // 8
-        if whole and extra in (0, _TIMESTAMP_EXTENSION) and max(antennas) < 3:
-            records.append(record[:_HEADER] + record[_HEADER + extra :])
-    if not records:
-        raise InputError(f"{path}: not an Intel 5300 CSI log")
-    return records
+    link = channel[0, 0, 0, :_PROBED_PACKETS].to(torch.complex128)
+    tones, filled = link.shape[1], link.any(dim=0)
+    if len(link) < _FEWEST_PACKETS or tones < 16 or not filled.any():
+        return torch.zeros_like(filled)
+    repeats = (link[1:] == link[:-1]).double().mean(dim=0)
+    junk = filled & (repeats > 0.9) & (repeats[filled].median() < 0.5)
+    turns = (link[1:] * link[:-1].conj()).sgn() * ~junk
+    ramp = fit_phase_ramp(turns, torch.arange(tones).double())
+    agreement = (turns * phasor(-ramp)).real.mean(dim=0)
+    usual = agreement[filled].median()
+    astray = agreement < 0.4 * usual
+    if usual > 0.6 and astray.sum() < tones / 3:
+        is_whole_fft = tones & (tones - 1) == 0
+        for run in (torch.arange(tones), torch.arange(tones).flip(0)):
+            junk[run] |= astray[run].cumprod(dim=0).bool() & is_whole_fft
+            inner = run[run.tolist().index(tones // 2) :]
+            junk[inner] |= astray[inner].cumprod(dim=0).bool() & (is_whole_fft or tones % 2 == 1)
+    return junk & filled
+
+
+def _name_junk(path: Path, action: str, positions: Tensor) -> None:
+    runs = np.split(positions.numpy(), np.flatnonzero(positions.diff() > 1) + 1)
+    named = ", ".join(f"{run[0]:g}" if len(run) == 1 else f"{run[0]:g} to {run[-1]:g}" for run in runs)
+    warnings.warn(f"{path}: {action} that hold no channel, counted from DC: {named}", stacklevel=3)

@@ -78,7 +78,17 @@ def _described(sigmf: Any, meta: Path, about: dict[str, Any]) -> Any:
         raise InputError(f"{meta}: not SigMF metadata, which has core:datatype under global")
     name = about["global"].get("core:dataset")
     samples = existing_file(meta.parent / name if name else meta.with_suffix(".sigmf-data"))
-    return sigmf.SigMFFile({"captures": [], "annotations": [], **about}, str(samples), skip_checksum=True)
+    recording = sigmf.SigMFFile(
+        {"captures": [], "annotations": [], **about}, str(samples), skip_checksum=True
+    )
+    if _has_inner_headers(recording):
+        # Reading by capture, the library would step over the first header twice.
+        recording.data_offset = 0
+    return recording
+
+
+def _has_inner_headers(recording: Any) -> bool:
+    return any(capture.get("core:header_bytes") for capture in recording.get_captures()[1:])
 
 
 def _check_archive(file: Path, head: bytes) -> None:
@@ -106,8 +116,9 @@ def _source(file: Path, recording: Any) -> Source:
     if not is_complex and channels % 2:
         raise InputError(f"{file}: holds real samples ({about['core:datatype']}), not I and Q")
     # Only by capture does the library step over headers that lie between the samples.
-    has_headers = any(capture.get("core:header_bytes") for capture in captures[1:])
-    joined = [recording.read_samples_in_capture(i) for i in range(len(captures) * has_headers)]
+    joined = [
+        recording.read_samples_in_capture(i) for i in range(len(captures) * _has_inner_headers(recording))
+    ]
     whole = np.concatenate(joined) if joined else None
 
     def read(start: int, stop: int) -> np.ndarray:

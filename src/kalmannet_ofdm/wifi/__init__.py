@@ -1,4 +1,4 @@
-"""IEEE 802.11a/g at 20 Msample/s: a transmitter, and a decoder around the package's receivers."""
+"""IEEE 802.11a/g/p: a transmitter, and a decoder around the package's receivers."""
 
 from kalmannet_ofdm.io.iq import read_iq
 from kalmannet_ofdm.wifi.decoder import Packet, decode

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm.errors import InputError, unknown_name
+from kalmannet_ofdm.io.iq import Capture
 from kalmannet_ofdm.wifi import standard
 from kalmannet_ofdm.wifi.detection import MARGIN, Preambles, detect
 from kalmannet_ofdm.wifi.fields import RECEIVERS, receive_field
@@ -28,7 +29,7 @@ class Packet(NamedTuple):
     """An 802.11n packet has `is_ht` set and an empty `psdu`; its rate and length are for show."""
 
     ltf_start: int  # the first sample of the first long training symbol
-    rate_mbps: int
+    rate_mbps: float
     length: int  # bytes, with the FCS
     psdu: bytes
     is_ht: bool
@@ -36,6 +37,12 @@ class Packet(NamedTuple):
     cfo_hz: float
     channel: Tensor  # on the 48 data tones, in the samples' units
     symbols: Tensor  # equalised, [symbol, 48]
+    bandwidth_hz: float = standard.SAMPLE_RATE  # of the channel, and the rate at which `ltf_start` counts
+
+    @property
+    def rate(self) -> Rate:
+        """Its modulation and code, which are the same at every bandwidth."""
+        return RATES[round(self.rate_mbps * standard.SAMPLE_RATE / self.bandwidth_hz)]
 
     @property
     def fcs_hex(self) -> str:
@@ -50,21 +57,38 @@ Samples = Tensor | np.ndarray
 
 
 def decode(
-    samples: Samples | Iterable[Samples], receiver: str = "ep", include_ht: bool = False
+    samples: Samples | Iterable[Samples],
+    receiver: str = "ep",
+    include_ht: bool = False,
+    *,
+    bandwidth_hz: float | None = None,
 ) -> Iterator[Packet]:
     """The packets with a valid header, in order, whether or not they pass their CRC.
 
     Args:
-        samples: complex [sample] at 20 Msample/s, of any scale; or successive pieces of any size,
+        samples: complex [sample] at the channel's rate, of any scale; or successive pieces of any size,
             as `read_iq` gives them. Memory does not grow with their number.
         receiver: `ls`, `kalman`, `em` or `ep`; or `turbo`, which is `ep` and then, for the packets
             that fail, `ep` with the decoder in its loop.
         include_ht: also report the 802.11n packets, which are never decoded.
+        bandwidth_hz: the channel's width, which scales the reported rates and offsets. By default
+            that of `read_iq`, or else 20e6.
     """
     if receiver.lower() not in RECEIVERS:
         raise unknown_name("Wi-Fi receiver", receiver, RECEIVERS)
     pieces = [samples] if isinstance(samples, Tensor | np.ndarray) else samples
-    return (p for p in _packets(pieces, receiver.lower()) if include_ht or not p.is_ht)
+    width = bandwidth_hz or (samples.target_rate if isinstance(samples, Capture) else standard.SAMPLE_RATE)
+    return (_clocked(p, width) for p in _packets(pieces, receiver.lower()) if include_ht or not p.is_ht)
+
+
+def _clocked(packet: Packet, bandwidth_hz: float) -> Packet:
+    """A narrower channel is the same samples, played more slowly."""
+    scale = bandwidth_hz / standard.SAMPLE_RATE
+    if scale == 1:
+        return packet
+    return packet._replace(
+        rate_mbps=packet.rate_mbps * scale, cfo_hz=packet.cfo_hz * scale, bandwidth_hz=bandwidth_hz
+    )
 
 
 def _packets(pieces: Iterable[Samples], receiver: str) -> Iterator[Packet]:
@@ -116,24 +140,24 @@ def _decode_block(samples: Tensor, receiver: str) -> list[Packet]:
     if len(found.ltf_start) == 0:
         return []
     packets, groups = [], defaultdict(list)
-    for index, header in _headers(samples, found, receiver):
+    for index, signal, header in _headers(samples, found, receiver):
         if header.is_ht:
             packets.append(header)
         else:
-            rate = RATES[header.rate_mbps]
-            groups[rate, rate.num_symbols(header.length)].append((index, header))
+            groups[header.rate, header.rate.num_symbols(header.length)].append((index, signal, header))
     for (rate, count), members in groups.items():
         size = _SYMBOLS_IN_A_BATCH // count
         for start in range(0, len(members), size):
-            indices, headers = map(list, zip(*members[start : start + size]))
-            packets += _payloads(
-                demodulate(samples, found.select(indices), 1 + count), headers, rate, receiver
-            )
+            indices, signals, headers = map(list, zip(*members[start : start + size]))
+            seen = demodulate(samples, found.select(indices), 1 + count)
+            decoded = _payloads(seen, torch.stack(signals), headers, rate, receiver)
+            # Half of all false headers have the reserved bit set, so there the CRC has the last word.
+            packets += [p for p, bits in zip(decoded, signals) if p.crc_ok or not bits[standard.RESERVED_BIT]]
     return sorted(packets, key=lambda packet: packet.ltf_start)
 
 
-def _headers(samples: Tensor, found: Preambles, receiver: str) -> Iterator[tuple[int, Packet]]:
-    """Each valid SIGNAL field, by its index in `found`, as a packet that has no payload yet."""
+def _headers(samples: Tensor, found: Preambles, receiver: str) -> Iterator[tuple[int, Tensor, Packet]]:
+    """Each valid SIGNAL field: its index in `found`, its bits, and a packet that has no payload yet."""
     y, noise_var, gain = demodulate(samples, found, 3)
     known, steps = standard.known_symbols(1).expand(len(y), -1, -1), torch.full((len(y),), 24)
     bits, channel = receive_field(receiver, y[:, :3], noise_var, known, RATES[6], steps)
@@ -145,6 +169,7 @@ def _headers(samples: Tensor, found: Preambles, receiver: str) -> Iterator[tuple
             continue
         yield (
             i,
+            bits[i].long(),
             Packet(
                 int(found.ltf_start[i]),
                 said[0].mbps,
@@ -159,11 +184,12 @@ def _headers(samples: Tensor, found: Preambles, receiver: str) -> Iterator[tuple
         )
 
 
-def _payloads(seen: Symbols, headers: list[Packet], rate: Rate, receiver: str) -> list[Packet]:
+def _payloads(
+    seen: Symbols, signal: Tensor, headers: list[Packet], rate: Rate, receiver: str
+) -> list[Packet]:
     y, noise_var, gain = seen
     # Once decoded, SIGNAL is a third training symbol.
     known = standard.known_symbols(y.shape[1] - 2).repeat(len(y), 1, 1)
-    signal = torch.tensor([standard.signal_bits(rate, header.length) for header in headers])
     known[:, 2:3, ~PILOT_TONES] = field_symbols(signal, RATES[6])
     steps = torch.tensor(
         [standard.SERVICE_BITS + 8 * header.length + standard.TAIL_BITS for header in headers]

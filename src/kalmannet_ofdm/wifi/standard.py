@@ -24,6 +24,7 @@ def _signs(text: str) -> Tensor:
 LONG_TRAINING = _signs("++--++-+-++++++--++-+-+++++--++-+-+-----++--+-+-++++")
 SHORT_TRAINING = torch.zeros_like(LONG_TRAINING)
 SHORT_TRAINING[SUBCARRIERS % 4 == 0] = (13 / 6) ** 0.5 * (1 + 1j) * _signs("+-+--+--++++")
+RESERVED_BIT = 4  # of the SIGNAL field
 
 
 class Rate(NamedTuple):
@@ -81,7 +82,7 @@ def parse_signal(bits: list[int]) -> tuple[Rate, int] | None:
     """The rate and length, or None if these bits are no valid SIGNAL field."""
     length = sum(bit << i for i, bit in enumerate(bits[5:17]))
     # The reserved bit counts towards the parity, and is otherwise ignored.
-    plain = [*bits[:4], 0, *bits[5:17], bits[17] ^ bits[4], *bits[18:]]
+    plain = [*bits[:RESERVED_BIT], 0, *bits[5:17], bits[17] ^ bits[RESERVED_BIT], *bits[18:]]
     valid = (rate for rate in RATES.values() if length and signal_bits(rate, length) == plain)
     return next(((rate, length) for rate in valid), None)
 

@@ -1,0 +1,159 @@
+import json
+import struct
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.signal
+import sigmf
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kalmannet_ofdm import InputError, wifi
+from kalmannet_ofdm.cli import main
+from kalmannet_ofdm.io.samples import open_samples
+from kalmannet_ofdm.wifi import standard
+
+X = (np.random.default_rng(0).normal(size=(2, 900, 2)) * 12).round() @ [1, 1j]
+PAIRS = X.T.copy().view(float)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("samples")
+
+
+@given(
+    st.sampled_from(["u1", "i2", "i4", "f4", "f8"]),
+    st.integers(1, 2),
+    st.integers(-5, 905),
+    st.integers(0, 905),
+)
+def test_any_stretch_of_a_wav_file(folder, kind, antennas, start, stop):
+    scipy.io.wavfile.write(
+        folder / "a", 12_000, (PAIRS[:, : 2 * antennas] + 128 * (kind == "u1")).astype(kind)
+    )
+    found = open_samples(folder / "a")
+    assert (found.sample_rate, found.length) == (12_000, 900)
+    np.testing.assert_array_equal(found.read(start, stop), X[:antennas, max(start, 0) : stop])
+
+
+@given(st.lists(st.integers(1, 899), max_size=4, unique=True), st.booleans(), st.integers(0, 899))
+def test_24_bit_wav_in_chunks_and_never_closed(folder, cuts, closed, start):
+    raw = b"RIFF\0\0\0\0WAVEfmt " + struct.pack("<IHHIIHH", 16, 1, 2, 48_000, 288_000, 6, 24)
+    for i, part in enumerate(np.split(PAIRS[:, :2].astype("<i4"), sorted(cuts))):
+        body = part.view("u1").reshape(-1, 4)[:, :3].tobytes()
+        raw += b"kiwi\3\0\0\0abc\0data" + struct.pack("<I", len(body) * (closed or i < len(cuts))) + body
+    (folder / "a").write_bytes(raw)
+    np.testing.assert_array_equal(open_samples(folder / "a").read(start), X[:1, start:])
+
+
+@given(st.sampled_from(["u1", "i1", "i2", "f4", "f8"]), st.sampled_from([".dat", ".bin"]), st.floats(0, 1))
+def test_raw_formats_are_known_by_their_values(folder, kind, suffix, level):
+    scale = {"i2": round(700**level), "f4": 2.0 ** round(40 * level - 30)}.get(
+        kind, 1 + (kind == "f8") * level
+    )
+    values = np.pad(X[0] * scale, 2000 * (kind != "u1"))
+    (values.view(float) + 128 * (kind == "u1")).astype(kind).tofile(folder / f"raw{suffix}")
+    np.testing.assert_array_equal(open_samples(folder / f"raw{suffix}").read()[0], values)
+
+
+def describe(path, data, captures=(), **about):
+    about = {"datatype": "cf32_le", "version": "1.2.0", "sample_rate": 1e6, **about}
+    path.with_name(about.get("dataset", f"{path.stem}.sigmf-data")).write_bytes(data)
+    captures = [{"core:sample_start": start, "core:header_bytes": size} for start, size in captures]
+    about = {"global": {f"core:{key}": value for key, value in about.items()}, "annotations": []}
+    path.write_text(json.dumps({**about, "captures": captures or [{"core:sample_start": 0}]}))
+    return path
+
+
+def test_sigmf_forms(tmp_path):
+    first, second = (x.astype("<c8").tobytes() for x in X)
+    plain = describe(tmp_path / "a.sigmf-meta", first)
+    forms = [
+        describe(tmp_path / "b.sigmf-meta", first, dataset="capture.bin"),
+        describe(
+            tmp_path / "c.sigmf-meta",
+            PAIRS[:, :2].astype(">f4").tobytes(),
+            datatype="rf32_be",
+            num_channels=2,
+        ),
+        describe(
+            tmp_path / "d.sigmf-meta",
+            b"head" + first[:800] + b"head" + first[800:],
+            [(0, 4), (100, 4)],
+            dataset="d.raw",
+        ),
+        tmp_path / "d.raw",
+    ]
+    for name in ("e.sigmf", "f.sigmf.gz", "g.sigmf.xz", "h.sigmf.zip"):
+        sigmf.fromfile(plain).archive(str(tmp_path / name))
+        forms += [tmp_path / name, tmp_path / name[0]]
+        forms[-1].write_bytes(forms[-2].read_bytes())
+    for path in forms:
+        found = open_samples(path)
+        assert found.sample_rate == 1e6 and np.array_equal(np.hstack(list(found.pieces(400))), X[:1]), path
+
+    describe(tmp_path / "i.sigmf-meta", second)
+    sigmf.SigMFCollection(["a.sigmf-meta", "i.sigmf-meta"], base_path=tmp_path).tofile(tmp_path / "both")
+    describe(tmp_path / "j.sigmf-meta", X.T.astype("<c8").tobytes(), num_channels=2)
+    for name in ("both.sigmf-collection", "j.sigmf-data"):
+        np.testing.assert_array_equal(open_samples(tmp_path / name).read(), X)
+
+
+def test_real_samples_are_refused(tmp_path):
+    scipy.io.wavfile.write(tmp_path / "a.wav", 8000, np.ones(9, "i2"))
+    for path in (tmp_path / "a.wav", describe(tmp_path / "a.sigmf-meta", bytes(8), datatype="ri16_le")):
+        with pytest.raises(InputError, match="I and Q"):
+            open_samples(path.rename(tmp_path / "b.wav") if path.suffix == ".wav" else path)
+
+
+@pytest.fixture(scope="module")
+def air():
+    x = np.pad(wifi.transmit(b"hello", 18).numpy(), 600) * np.exp(2j * np.pi * 0.004 * np.arange(1761))
+    return x + np.random.default_rng(0).normal(size=(len(x), 2)) @ [1e-3, 1e-3j]
+
+
+@pytest.mark.parametrize(("width", "oversampling"), [(10, 1), (5, 1), (10, 2)])
+def test_narrow_channels_report_their_own_rates(air, cli, tmp_path, width, oversampling):
+    data = scipy.signal.resample_poly(air, oversampling, 1).astype("<c8").tobytes()
+    path = describe(tmp_path / "a.sigmf-meta", data, sample_rate=width * oversampling * 1e6)
+    row = json.loads(cli("wifi", path, "--json", *["--bandwidth", width] * (oversampling > 1)))
+    assert (row["rate_mbps"], row["crc_ok"], row["ltf_start"]) == (18 * width / 20, True, 792 * oversampling)
+    assert row["cfo_hz"] == pytest.approx(4e3 * width, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "cause"),
+    [
+        (np.conj, [], "I and Q are swapped"),
+        (lambda x: scipy.signal.resample_poly(x, 5, 4), [], "--sample-rate 25e6"),
+        (lambda x: scipy.signal.resample_poly(x, 2, 1), ["--sample-rate", "20e6"], "--bandwidth 10"),
+        (lambda x: x, ["--format", "int16"], "--format complex64"),
+        (lambda x: x[:600], [], "read as raw complex64 at 20 Msample/s"),
+    ],
+)
+def test_finding_no_packet_comes_with_the_cause(air, tmp_path, capsys, change, options, cause):
+    change(air).astype("<c8").tofile(tmp_path / "a.dat")
+    main(["wifi", str(tmp_path / "a.dat"), *options])
+    assert cause in capsys.readouterr().err
+
+
+def test_a_packet_with_the_reserved_bit_set_decodes(monkeypatch):
+    usual = wifi.transmit(bytes(200), 54)
+    bits = standard.signal_bits(standard.RATES[54], 204)
+    bits[4], bits[17] = 1, 1 - bits[17]
+    with monkeypatch.context() as patch:
+        patch.setattr(standard, "signal_bits", lambda *_: bits)
+        sent = wifi.transmit(bytes(200), 54)
+    assert not np.allclose(sent, usual)
+    (packet,) = wifi.decode(sent.numpy() + 1e-3 * np.random.default_rng(0).normal(size=len(sent)), "ls")
+    assert packet.crc_ok and packet.psdu[:-4] == bytes(200)
+
+
+def test_the_reserved_bit_counts_for_parity_alone():
+    bits = standard.signal_bits(standard.RATES[12], 100)
+    bits[4] ^= 1
+    assert standard.parse_signal(bits) is None
+    bits[17] ^= 1
+    assert standard.parse_signal(bits) == (standard.RATES[12], 100)
