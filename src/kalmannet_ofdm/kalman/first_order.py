@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm._tensors import abs2, as_complex, has_values, identity
-from kalmannet_ofdm.kalman.smoother import fold_frames, unfold_frames
+from kalmannet_ofdm.kalman.smoother import fold_frames, kernel_is_faster, unfold_frames
+from kalmannet_ofdm.native import smoothers
 
 
 def is_well_scaled(alpha: Tensor) -> bool:
@@ -47,6 +48,9 @@ def smooth_first_order(
     With c = α/(1 − |α|²), the Schur complements are Λ[t] = own[t] − |c|²·M[t−1] for M = Λ⁻¹. Going back,
     m[t] = M·(η̃[t] + c*·m[t+1]) and Σ[t] = M + |c|²·M·Σ[t+1]·M.
     """
+    if not torch.jit.is_scripting() and kernel_is_faster([alpha.reshape(1)], precision, information):
+        mean, moments = smoothers.first_order(alpha, precision, information, covariance)
+        return mean, moments if covariance else None
     shared, columns = precision.shape[0] == 1, information.shape[-1]
     information = fold_frames(information) if shared else information
     steps, memory = precision.shape[1], abs2(alpha)

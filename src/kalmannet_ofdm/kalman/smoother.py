@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm import native
 from kalmannet_ofdm._tensors import hermitian
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman.filter import (
@@ -16,6 +17,7 @@ from kalmannet_ofdm.kalman.filter import (
     right_sides,
     unobserved,
 )
+from kalmannet_ofdm.native import smoothers
 
 
 class Estimate(NamedTuple):
@@ -68,6 +70,11 @@ def _infer(
     likelihood: bool,
 ) -> Estimate:
     _check_shapes(model, precision, information)
+    if not torch.jit.is_scripting() and kernel_is_faster(list(model), precision, information):
+        mean, moments, sums = smoothers.kalman(
+            list(model), precision, information, states, smooth, covariance, likelihood
+        )
+        return Estimate(mean, moments if covariance else None, sums if likelihood else None)
     transition, process_cov, initial_mean, initial_cov = model
     frames, columns, n = information.shape[0], information.shape[-1], initial_cov.shape[-1]
     initial_mean = initial_mean.expand(frames, n, columns)
@@ -106,6 +113,18 @@ def _infer(
     if shared:
         mean = unfold_frames(mean, columns)
     return Estimate(mean, hermitian(cov) if covariance else None, total)
+
+
+@torch.jit.unused
+def kernel_is_faster(model: list[Tensor], precision: Tensor, information: Tensor) -> bool:
+    """Whether the compiled recursion may run, and would beat torch's. `model` ends in its largest part."""
+    parts = [*model, precision, information]
+    if not (native.applies(parts) and all(x.is_complex() for x in parts)):
+        return False
+    # A lane takes one covariance. A few large ones would leave lanes idle, and fill torch's vectors anyway.
+    covariances = max(precision.shape[0], model[-1].shape[0])
+    states = max(precision.shape[-1], model[-1].shape[-1])
+    return states <= min(24 + 32 * covariances, 256) and precision.shape[1] * states**2 <= 1 << 22
 
 
 def fold_frames(x: Tensor) -> Tensor:
