@@ -14,7 +14,7 @@ from kalmannet_ofdm._random import Random, Split
 from kalmannet_ofdm.channels.recordings import Replay
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.metrics import Z_95, ErrorRate, FrameMoments, Nmse
-from kalmannet_ofdm.phy.fec.convolutional import Codec
+from kalmannet_ofdm.phy.fec.codecs import AnyCodec
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.receivers.base import Reception
 from kalmannet_ofdm.receivers.oracles import Oracle
@@ -46,7 +46,7 @@ def receive(receiver: nn.Module, frames: Frames) -> Reception:
 class Tally(nn.Module):
     """One receiver's running figures at one SNR."""
 
-    def __init__(self, used_tones: Tensor, codec: Codec | None):
+    def __init__(self, used_tones: Tensor, codec: AnyCodec | None):
         super().__init__()
         self.used_tones, self.codec = None if used_tones.all() else used_tones, codec
         self.bits, self.nmse, self.seconds = ErrorRate(), Nmse(), SumMetric()

@@ -10,7 +10,7 @@ from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.metrics import decibels
 from kalmannet_ofdm.evaluation.monte_carlo import default_batch_size
 from kalmannet_ofdm.io.frames import RecordedFrames
-from kalmannet_ofdm.phy import Codec, Coding, Grid
+from kalmannet_ofdm.phy import Coding, Grid, make_codec
 from kalmannet_ofdm.receivers.base import Receiver
 from kalmannet_ofdm.receivers.levels import find_levels
 from kalmannet_ofdm.receivers.oracles import Oracle, Truth
@@ -29,7 +29,7 @@ def receive_recorded(
     device = receiver.detector.pilots.device
     size = default_batch_size(receiver.grid, device)
     scale, noise_var = find_levels(receiver, frames.y, frames.noise_var, frames.pilots, gain, size)
-    codec = None if coding is None else Codec(receiver.grid, coding).to(device)
+    codec = None if coding is None else make_codec(receiver.grid, coding).to(device)
     batches = []
     for index in torch.arange(len(frames.y)).split(size):
         unit = scale[index, None, None, None]

@@ -10,7 +10,8 @@ from kalmannet_ofdm.channels.tapped import TappedChannel
 from kalmannet_ofdm.channels.varying import DoublySelective
 from kalmannet_ofdm.channels.winner import Winner
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.phy.fec.convolutional import Codec, Coding
+from kalmannet_ofdm.phy.fec.codecs import make_codec
+from kalmannet_ofdm.phy.fec.coding import Coding
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.phy.ofdm import through_taps
 from kalmannet_ofdm.phy.transmitter import Transmitter
@@ -45,7 +46,7 @@ class Simulator(torch.nn.Module):
         )
         self.num_bits = grid.num_bits
         self.transmitter = Transmitter(grid)
-        self.codec = None if coding is None else Codec(grid, coding)
+        self.codec = None if coding is None else make_codec(grid, coding)
         owner = torch.zeros(len(grid.user_tones()), grid.num_tones)
         for user, tones in enumerate(grid.user_tones()):
             owner[user, tones] = 1

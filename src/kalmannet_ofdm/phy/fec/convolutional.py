@@ -1,38 +1,19 @@
 """The coded link: K = 7 convolutional code, 802.11 puncturing and a random interleaver."""
 
-from typing import Annotated, Any, Literal
-
 import numpy as np
 import torch
-from pydantic import Field, field_validator
 from torch import Tensor, nn
 
-from kalmannet_ofdm._settings import Settings
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.phy.fec.coding import PUNCTURING, Coding
 from kalmannet_ofdm.phy.fec.protocol import Decoded
 from kalmannet_ofdm.phy.fec.trellis import Trellis
 from kalmannet_ofdm.phy.grid import Grid
-
-PUNCTURING = {"1/2": (1, 1), "2/3": (1, 1, 1, 0), "3/4": (1, 1, 1, 0, 0, 1)}
 
 
 def kept_positions(rate: str, num_steps: int) -> Tensor:
     """Which of the 2·`num_steps` bits of the mother code survive puncturing."""
     return torch.from_numpy(np.flatnonzero(np.resize(PUNCTURING[rate], 2 * num_steps)))
-
-
-class Coding(Settings):
-    """The code `rate` (1/2, 2/3 or 3/4) and the seed of the interleaver."""
-
-    rate: Literal["1/2", "2/3", "3/4"] = "1/2"
-    interleaver_seed: Annotated[int, Field(ge=0, lt=1 << 32)] = 0
-
-    @field_validator("rate", mode="before")
-    @classmethod
-    def _fraction(cls, value: Any) -> Any:
-        if isinstance(value, float):
-            return {0.5: "1/2", 0.67: "2/3", 0.75: "3/4"}.get(round(value, 2), value)
-        return value
 
 
 class Codec(nn.Module):
@@ -49,6 +30,8 @@ class Codec(nn.Module):
 
     def __init__(self, grid: Grid, coding: Coding):
         super().__init__()
+        if coding.code != "convolutional":
+            raise InputError(f"Codec is the convolutional code; for {coding.code} use make_codec")
         self.trellis = Trellis()
         pattern, users = PUNCTURING[coding.rate], grid.user_bits()
         # A codeword may overhang by one bit, which is punctured like the others.
