@@ -1,12 +1,15 @@
 """Files of every stored format's released versions. Add files here; never change or remove one."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import kalmannet_ofdm as kn
+from kalmannet_ofdm.io.checkpoint import Checkpoint
 
 STORED = Path(__file__).parent / "stored"
 
@@ -53,3 +56,16 @@ def test_results_keep_their_keys_and_their_settings_still_run():
     old = json.loads((STORED / "results-1.json").read_text())
     new = kn.benchmark(kn.Scenario(**old["settings"]), ["ls"], 10, 4)
     assert old.keys() <= new.keys() and old["rows"][0].keys() <= new["rows"][0].keys()
+
+
+def test_a_training_run_resumes_where_its_release_would_have_taken_it(tmp_path):
+    for name in ("last.ckpt", "best.ckpt"):
+        shutil.copy(STORED / "run-1/last.ckpt", tmp_path / name)
+    best = kn.train(STORED / "run-1/config.yaml", tmp_path)
+    start, found, wanted = (
+        torch.cat([weight.flatten() for _, weight in sorted(Checkpoint.load(file).weights.items())])
+        for file in (STORED / "run-1/last.ckpt", tmp_path / "last.ckpt", STORED / "run-1/resumed.pt")
+    )
+    assert (found - wanted).norm() < 0.1 * (start - wanted).norm()
+    # No later step scores better.
+    assert Checkpoint.load(best).training["steps"] == 2

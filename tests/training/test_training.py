@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -9,13 +10,16 @@ import pytest
 import torch
 import yaml
 from references import assert_close
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import kalmannet_ofdm as kn
 from kalmannet_ofdm import _resources
 from kalmannet_ofdm._random import Random
-from kalmannet_ofdm.io.checkpoint import Checkpoint
-from kalmannet_ofdm.training.config import load_config
+from kalmannet_ofdm.io.checkpoint import Checkpoint, weights_of
+from kalmannet_ofdm.training.config import Hardware, load_config
 from kalmannet_ofdm.training.module import ReceiverModule
+from kalmannet_ofdm.training.optimisation import StepwiseModule
+from kalmannet_ofdm.training.run import fit
 
 SCENARIO = {
     "base": "siso",
@@ -61,9 +65,70 @@ def test_a_killed_run_resumes_to_the_same_weights(config, tmp_path, monkeypatch)
     best = kn.train(config, tmp_path / "broken")
     torch.testing.assert_close(weights(tmp_path / "broken"), weights(tmp_path / "whole"), rtol=0, atol=0)
     assert weights(tmp_path / "whole")["networks.tone.head.weight"].abs().sum() > 0
-    assert kn.load_receiver(best).grid.num_tones == 16 and list(best.parent.glob("tensorboard/events*"))
+    assert kn.load_receiver(best).grid.num_tones == 16
     with pytest.raises(kn.InputError, match="another `seed`"):
         kn.train(config, tmp_path / "whole", {"seed": 1})
+
+
+def test_ctrl_c_says_how_to_resume_and_the_log_is_whole(cli, capsys, config, tmp_path, monkeypatch):
+    def interrupt(loss):
+        raise KeyboardInterrupt
+
+    before = signal.getsignal(signal.SIGINT)
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
+        break_at(patch, 3, interrupt)
+        cli("train", config, "--out", "mine", "steps=4")
+    said = capsys.readouterr()
+    assert "Interrupted at step 3. The same command resumes from step 2" in said.err
+    assert "step 2/4: " in said.out and " s left" in said.out
+    assert signal.getsignal(signal.SIGINT) is before
+    assert "Resuming at step 2/4" in cli("train", config, "--out", "mine", "steps=4")
+
+    log = EventAccumulator(str(tmp_path / "mine/tensorboard/mine")).Reload()
+    assert b"batch_size: 4" in log.Tensors("config/text_summary")[0].tensor_proto.string_val[0]
+    assert [image.step for image in log.Images("val/ber_plot")] == [2, 4]
+    rates = [event.value for event in log.Scalars("train/learning_rate")]
+    assert rates == pytest.approx([2e-3 * (1 + np.cos(np.pi * step / 5)) for step in (1, 4)])
+
+
+class Worsening(StepwiseModule):
+    def __init__(self, steps):
+        super().__init__(steps, 1, 0.1, 0)
+        self.weight = torch.nn.Parameter(torch.ones(1))
+
+    def loss(self, random):
+        return self.weight.square().sum()
+
+    def score(self):
+        return {"val/score": abs(self.global_step - 2.0)}
+
+
+def test_a_moved_run_keeps_its_best_checkpoint(tmp_path):
+    fit(Worsening(3), tmp_path / "a", Hardware(), 1.0, {})
+    best = fit(Worsening(5), (tmp_path / "a").rename(tmp_path / "b"), Hardware(), 1.0, {})
+    assert [torch.load(file)["global_step"] for file in (best, best.with_name("last.ckpt"))] == [2, 5]
+
+
+def test_a_run_resumes_after_its_whole_project_has_moved(tmp_path):
+    (old := tmp_path / "old").mkdir()
+    (old / "scenario.yaml").write_text(yaml.safe_dump(SCENARIO))
+    (old / "c.yaml").write_text(yaml.safe_dump({**CONFIG, "scenario": "scenario.yaml"}))
+    kn.train(old / "c.yaml", old / "run", {"steps": 1})
+    new = old.rename(tmp_path / "new")
+    kn.train(new / "c.yaml", new / "run", {"steps": 2})
+    assert Checkpoint.load(new / "run/last.ckpt").training["steps"] == 2
+    with pytest.raises(kn.InputError, match="another `scenario`"):
+        kn.train(new / "c.yaml", new / "run", {"scenario": "siso"})
+
+
+def test_fine_tuning_that_does_harm_returns_the_weights_that_it_was_given(config, tmp_path):
+    with pytest.warns(match="no step scored better than `init`"):
+        best = kn.train(
+            config, tmp_path, {"init": "unrolled", "learning_rate": 1, "steps": 2, "validation.frames": 64}
+        )
+    start = Checkpoint.load(_resources.CHECKPOINTS / "unrolled-winner.pt").weights
+    torch.testing.assert_close(Checkpoint.load(best).weights, start, rtol=0, atol=0)
+    assert any(not torch.equal(start[name], weight) for name, weight in weights(tmp_path).items())
 
 
 def test_a_non_finite_step_is_skipped_and_reported(config, tmp_path, monkeypatch):
@@ -110,7 +175,7 @@ def test_training_learns_a_wrong_noise_level(config, tmp_path):
 def test_every_receiver_and_link_trains(tmp_path, changes):
     (tmp_path / "c.yaml").write_text(yaml.safe_dump({k: v for k, v in CONFIG.items() if k not in changes}))
     changes = {"steps": 2, **{key: value for key, value in changes.items() if value is not None}}
-    start = kn.checkpoint.weights_of(ReceiverModule(load_config(tmp_path / "c.yaml", changes)).receivers[0])
+    start = weights_of(ReceiverModule(load_config(tmp_path / "c.yaml", changes)).receivers[0])
     kn.train(tmp_path / "c.yaml", tmp_path, changes)
     assert torch.load(tmp_path / "last.ckpt")["skipped_steps"] == 0
     assert any(not torch.equal(start[name], weight) for name, weight in weights(tmp_path).items())

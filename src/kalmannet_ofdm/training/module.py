@@ -11,7 +11,7 @@ from kalmannet_ofdm._random import Random
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.metrics import ErrorRate
 from kalmannet_ofdm.evaluation.monte_carlo import run_point
-from kalmannet_ofdm.io.checkpoint import Checkpoint, load_weights, weights_of
+from kalmannet_ofdm.io.checkpoint import KEY, Checkpoint, load_weights, weights_of
 from kalmannet_ofdm.io.files import digest
 from kalmannet_ofdm.loading import build_receiver, checkpoint_path, load_receiver
 from kalmannet_ofdm.receivers.bands import innermost
@@ -21,6 +21,7 @@ from kalmannet_ofdm.training.config import TrainConfig
 from kalmannet_ofdm.training.data import RecordedBatches, SimulatedBatches
 from kalmannet_ofdm.training.losses import receiver_loss
 from kalmannet_ofdm.training.optimisation import StepwiseModule
+from kalmannet_ofdm.training.saving import LAST
 
 
 def _log_ratio(ber: float, baseline: float) -> float:
@@ -44,6 +45,7 @@ class ReceiverModule(StepwiseModule):
             raise InputError(
                 f"init is a {self.start.receiver} checkpoint, and the receiver is {config.receiver}"
             )
+        self.is_fine_tuning = self.start is not None
         self.options = {**(self.start.options if self.start else {}), **config.options}
         self.receivers = nn.ModuleList()
         with torch.random.fork_rng(devices=[]):
@@ -100,6 +102,7 @@ class ReceiverModule(StepwiseModule):
         if self.config.frames:
             return self._score_recorded()
         settings, figures, score = self.config.validation, {}, 0.0
+        self.rows = []
         for snr in settings.snr_db:
             run = partial(
                 run_point,
@@ -110,8 +113,9 @@ class ReceiverModule(StepwiseModule):
                 split="validation",
             )
             if snr not in self._baseline_rows:
-                self._baseline_rows[snr] = run({settings.baseline: self.baseline})[0]
+                self._baseline_rows[snr] = run({f"{settings.baseline} (baseline)": self.baseline})[0]
             ours, theirs = (run({self.config.receiver: self.receivers[0]})[0], self._baseline_rows[snr])
+            self.rows += [ours, theirs]
             for row, label in ((ours, "val"), (theirs, "baseline")):
                 figures[f"{label}/ber_{snr:g}dB"] = row["ber"]
                 figures[f"{label}/nmse_db_{snr:g}dB"] = row["nmse_db"]
@@ -129,6 +133,16 @@ class ReceiverModule(StepwiseModule):
                 rate.update((llr > 0) != (batch.target_llr > 0))
         ber, baseline = float(ours.compute()), float(theirs.compute())
         return {"val/ber": ber, "baseline/ber": baseline, "val/score": _log_ratio(ber, baseline)}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        # The receiver's own weights keep their names from release to release; the rest is rebuilt.
+        load_weights(innermost(self.receivers[0]), checkpoint[KEY]["weights"], LAST)
+        stored, state = checkpoint["state_dict"], self.state_dict()
+        trained = (
+            name for name, weight in self.named_parameters(remove_duplicate=False) if weight.requires_grad
+        )
+        checkpoint["state_dict"] = state | {name: stored[name] for name in trained if name in stored}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

@@ -18,12 +18,18 @@ class StepwiseModule(lightning.LightningModule):
 
     So no data loader holds state: ranks draw different frames, and a resumed run continues
     exactly. An epoch is the stretch between two validations. Subclasses give `loss` and `score`.
+
+    A step waits for the device once, in the gradient guard, which fetches the loss as well.
     """
+
+    is_fine_tuning = False  # the first weights are validated too, and stay the best until beaten
 
     def __init__(self, steps: int, every: int, learning_rate: float, seed: int):
         super().__init__()
         self.steps, self.every, self.learning_rate, self.seed = steps, every, learning_rate, seed
-        self.skipped_steps = 0
+        self.skipped_steps, self.last_loss = 0, math.nan
+        self.figures: dict[str, float] = {}  # of the latest validation
+        self.rows: list[dict[str, Any]] = []  # its error rates against SNR, where it has any
         self._started = time.process_time()
 
     def cpu_seconds(self) -> float:
@@ -38,21 +44,32 @@ class StepwiseModule(lightning.LightningModule):
         """Validation figures. The lowest `val/score` makes the best checkpoint."""
         raise NotImplementedError
 
+    def on_fit_start(self) -> None:
+        if self.is_fine_tuning and self.trainer.ckpt_path is None:
+            modes = {module: module.training for module in self.modules()}
+            with torch.no_grad():
+                self.figures = self.eval().score()
+            for module, mode in modes.items():
+                module.training = mode
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch
+
     def training_step(self, batch: Any, index: int) -> Tensor:
         loss = self.loss(
             Random(self.seed, self.global_rank, self.global_step, split="train", device=self.device)
         )
-        self.log("train/loss", loss, prog_bar=True, batch_size=1)
+        self._loss = loss.detach()
         return loss
 
     def validation_step(self, batch: Any, index: int) -> None:
-        figures = {**self.score(), "train/skipped_steps": float(self.skipped_steps)}
-        self.log_dict(figures, batch_size=1, sync_dist=self.trainer.world_size > 1)
+        self.figures = self.score()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # Gradients are already averaged, so every rank sees the same value and skips together.
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
-        if not torch.isfinite(torch.nn.utils.get_total_norm(gradients)):
+        norm, self.last_loss = torch.stack([torch.nn.utils.get_total_norm(gradients), self._loss]).tolist()
+        if not math.isfinite(norm):
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
             warnings.warn(f"step {self.global_step} was skipped: its gradient is not finite", stacklevel=1)
