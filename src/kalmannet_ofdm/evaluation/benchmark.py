@@ -99,14 +99,8 @@ class Benchmark:
             name: module.to(device) for name, module in _modules(receivers, self.scenario).items()
         }
         self.points: dict[float, list[Row]] = {}
-        draws = [
-            seed,
-            self.frames,
-            self.target_errors,
-            self.batch_size,
-            self.device.type,
-            rank_and_world()[1],
-        ]
+        self.ranks = rank_and_world()[1]
+        draws = [seed, self.frames, self.target_errors, self.batch_size, self.device.type, self.ranks]
         self.fingerprint = fingerprint(self.scenario, self.receivers, draws)
 
     def resume(self, earlier: Mapping[str, Any]) -> None:
@@ -180,7 +174,7 @@ class Benchmark:
                 "torch": str(torch.__version__),
                 "device": f"{self.device.type} ({platform.machine()})",
                 "threads": torch.get_num_threads(),
-                "ranks": rank_and_world()[1],
+                "ranks": self.ranks,
             },
         }
 

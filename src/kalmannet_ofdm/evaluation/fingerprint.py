@@ -14,7 +14,7 @@ from torch import nn
 
 import kalmannet_ofdm
 from kalmannet_ofdm.io.files import digest
-from kalmannet_ofdm.scenario import Scenario
+from kalmannet_ofdm.simulation.scenario import Scenario
 
 
 def fingerprint(scenario: Scenario, receivers: Mapping[str, nn.Module], settings: list[Any]) -> str:
