@@ -53,6 +53,29 @@ def test_sionnas_estimators_are_rows_that_agree_with_ours():
     assert abs(nmse[0] - nmse[1]) < 1.5 and nmse[3] < nmse[2] < nmse[0] - 1
 
 
+@pytest.mark.parametrize(
+    ("changes", "within_db"),
+    [({"channel.rician_k_db": 10}, 0.3), ({"grid.num_rx": 4, "channel.rx_correlation": 0.95}, 1.3)],
+)
+def test_sionnas_lmmse_gets_the_mean_and_the_antenna_correlation(changes, within_db):
+    theirs, ours = kn.benchmark(kn.Scenario.load("siso", changes), ["sionna-lmmse", "lmmse"], 0, 16)["rows"]
+    assert theirs["nmse_db"] < ours["nmse_db"] + within_db
+
+
+def test_sionnas_estimators_take_pilots_that_are_empty_for_some_streams():
+    sent = phy.ofdm.ResourceGrid(
+        8, 36, 30e3, 1, 2, 4, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1, 6]
+    )
+    grid = kn.sionna.from_resource_grid(sent, "qpsk", 2)
+    assert_close(kn.sionna.to_resource_grid(grid).pilot_pattern.pilots, sent.pilot_pattern.pilots, 1e-6)
+    scenario = kn.Scenario(grid=grid, channel={"model": "jakes", "num_taps": 2, "doppler": 0.002})
+    ls, lmmse, ours = kn.benchmark(scenario, ["sionna-ls", "sionna-lmmse", "lmmse"], 20, 16)["rows"]
+    assert ls["nmse_db"] < -18 and lmmse["nmse_db"] < ours["nmse_db"] + 1
+    assert lmmse["nmse_predicted_db"] == pytest.approx(lmmse["nmse_db"], abs=1)
+    with pytest.raises(kn.InputError, match="share no cell"):
+        kn.load_receiver("sionna-ls", kn.Scenario.load("ofdma-mimo"))
+
+
 def test_nr_reference_signals_equal_sionnas():
     carrier = phy.nr.CarrierConfig(n_size_grid=3, slot_number=5, n_cell_id=77)
     dmrs = phy.nr.PUSCHDMRSConfig(additional_position=1, num_cdm_groups_without_data=1)

@@ -34,14 +34,15 @@ def from_resource_grid(resource_grid: Any, modulation: str = "16qam", num_rx: in
 
 
 def to_resource_grid(grid: Grid, precision: str = "single", device: str = "cpu") -> Any:
-    """A `ResourceGrid` that holds the used tones of a grid with one transmit antenna."""
-    if grid.num_tx > 1:
-        raise InputError("only a grid with one transmit antenna converts to Sionna's")
+    """A `ResourceGrid` that holds the used tones of a grid, with one stream for each transmit antenna."""
+    if grid.num_slots > 1:
+        raise InputError("only a grid with one transmit antenna, or with multiplexing, converts to Sionna's")
     ofdm, used, mask = needs_extra("sionna.phy.ofdm", "sionna"), grid.used_mask(), grid.pilot_mask()
-    where = {"precision": precision, "device": device}
-    pattern = ofdm.PilotPattern(mask[None, None, :, used], grid.pilot_grid()[None, :, mask], **where)
-    tones = int(used.sum())
-    prefix = round(grid.prefix_duration * grid.subcarrier_spacing_hz * tones)
+    where, streams, tones = {"precision": precision, "device": device}, grid.num_tx, int(used.sum())
+    pilots = grid.pilot_grid()[None, :, mask] * streams**0.5
+    pattern = ofdm.PilotPattern(mask[:, used].repeat(1, streams, 1, 1), pilots, **where)
+    spacing = grid.subcarrier_spacing_hz
+    prefix = round(grid.prefix_duration * spacing * tones)
     return ofdm.ResourceGrid(
-        grid.num_ofdm_symbols, tones, grid.subcarrier_spacing_hz, 1, 1, prefix, pilot_pattern=pattern, **where
+        grid.num_ofdm_symbols, tones, spacing, 1, streams, prefix, pilot_pattern=pattern, **where
     )
