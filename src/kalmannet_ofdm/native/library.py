@@ -80,6 +80,14 @@ def operator(schema: str, outputs: Callable[..., Any]) -> Callable[[Callable[...
 Argument = tuple[Tensor | None, torch.dtype, Sequence[int]]
 
 
+def real_type(x: Tensor) -> torch.dtype:
+    return torch.float64 if x.dtype in (torch.float64, torch.complex128) else torch.float32
+
+
+def complex_type(x: Tensor) -> torch.dtype:
+    return torch.complex128 if x.dtype in (torch.float64, torch.complex128) else torch.complex64
+
+
 def result(tensor: Tensor) -> Argument:
     """A tensor for a kernel to fill. An empty one is not wanted."""
     return tensor if tensor.numel() else None, tensor.dtype, tensor.shape

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.native.library import call, operator, result
+from kalmannet_ofdm.native.library import call, complex_type, operator, real_type, result
 
 
 def _moments(information: Tensor, states: int, shared: bool, covariance: bool) -> tuple[Tensor, Tensor]:
@@ -17,10 +17,6 @@ def _is_shared(*matrices: Tensor) -> bool:
     return all(x.shape[0] == 1 for x in matrices)
 
 
-def _complex_type(x: Tensor) -> torch.dtype:
-    return torch.complex128 if x.dtype == torch.complex128 else torch.complex64
-
-
 def _kalman_outputs(
     model: list[Tensor],
     precision: Tensor,
@@ -31,8 +27,11 @@ def _kalman_outputs(
     likelihood: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     mean, cov = _moments(information, states, _is_shared(precision, model[0], model[1], model[3]), covariance)
-    real = torch.float64 if information.dtype == torch.complex128 else torch.float32
-    return mean, cov, information.new_empty(information.shape[0] if likelihood else 0, dtype=real)
+    return (
+        mean,
+        cov,
+        information.new_empty(information.shape[0] if likelihood else 0, dtype=real_type(information)),
+    )
 
 
 @operator(
@@ -51,11 +50,8 @@ def kalman(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The parts of an `Estimate`, for the parts of a `StateSpace`. One that is not wanted is empty."""
     transition, process_cov, initial_mean, initial_cov = model
-    (frames, steps, r, columns), n, dtype = (
-        information.shape,
-        initial_cov.shape[2],
-        _complex_type(information),
-    )
+    frames, steps, r, columns = information.shape
+    n, dtype = initial_cov.shape[2], complex_type(information)
     height, width = transition.shape[1:]
     is_valid = (width == 1 and height == n) or (height == width and n % width == 0)
     if not (is_valid and 0 < states <= n and r <= n):
@@ -88,7 +84,7 @@ def first_order(
     alpha: Tensor, precision: Tensor, information: Tensor, covariance: bool
 ) -> tuple[Tensor, Tensor]:
     """The means, and the covariances or an empty tensor."""
-    (frames, steps, n, _), dtype = information.shape, _complex_type(information)
+    (frames, steps, n, _), dtype = information.shape, complex_type(information)
     outputs = _first_order_outputs(alpha, precision, information, covariance)
     inputs = [
         (alpha.reshape(-1), dtype, (1,)),

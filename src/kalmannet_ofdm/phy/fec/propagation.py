@@ -7,6 +7,9 @@ An edge of the base graph joins a row to a column with a shift: check z of that 
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm import native
+from kalmannet_ofdm.native import propagation as compiled
+
 
 def edge_bits(columns: Tensor, shifts: Tensor, lifting: int) -> Tensor:
     """The bit that each lifted edge holds, among a word's column·Z, [edge, Z]."""
@@ -63,6 +66,8 @@ def propagate(
             rows see the last iteration, which is flooding.
         offset: that of min-sum, or None for sum-product.
     """
+    if not torch.jit.is_scripting() and native.applies([llr, messages]):
+        return compiled.propagate(llr, messages, columns, shifts, degrees, iterations, layered, offset)
     lifting, steps = llr.shape[2], _steps(degrees, layered)
     sizes = [rows * degree * lifting for rows, degree in steps]
     bits = edge_bits(columns, shifts, lifting).flatten()
