@@ -15,6 +15,8 @@ def _fold(value: Any) -> Any:
 
 
 def _as_pair(value: Any) -> Any:
+    if isinstance(value, str) and ":" in value:
+        return value.replace("−", "-").split(":")
     return value if isinstance(value, list | tuple) else (value, value)
 
 
@@ -52,6 +54,34 @@ def parse_snr(value: Any) -> tuple[float, ...]:
     if not found:
         raise InputError("no SNR is given")
     return tuple(dict.fromkeys(found))
+
+
+def expand_ranges(value: Any, most: int) -> Any:
+    """A list in which each "start:stop" or "start:step:stop" is written out, stop included.
+
+    Text alone counts as a list of one, and may hold several ranges and numbers. Other values pass.
+    """
+    items = [value] if isinstance(value, str) else value
+    if not isinstance(items, list | tuple):
+        return value
+    found: list[Any] = []
+    for item in items:
+        if not isinstance(item, str):
+            found.append(item)
+            continue
+        for part in re.split(r"[,;\s]+", re.sub(r"\s*:\s*", ":", re.sub("[−–]", "-", item)).strip("[] ")):
+            found += _whole_numbers(part)[: most + 1] if ":" in part else [part]
+            if len(found) > most:
+                raise ValueError(f"the ranges hold over {most} values")
+    return found
+
+
+def _whole_numbers(text: str) -> range:
+    match = re.fullmatch(r"([-+]?\d{1,9}):(?:([-+]?0*[1-9]\d{0,8}):)?([-+]?\d{1,9})", text)
+    start, step, stop = (int(part or 1) for part in match.groups()) if match else (1, 1, 0)
+    if (stop - start) * step < 0:
+        raise ValueError(f"'{text:.40}' is no range of whole numbers, start:stop or start:step:stop")
+    return range(start, stop + (1 if step > 0 else -1), step)
 
 
 SnrList = Annotated[tuple[float, ...], BeforeValidator(parse_snr)]
@@ -106,6 +136,13 @@ def _describe(error: ValidationError) -> Iterator[str]:
         # Pydantic names each branch of a union in the path; only keys mean anything to a user.
         keys = [str(part) for part in problem["loc"] if str(part).replace("_", "").isalnum()]
         message = problem["msg"].removeprefix("Value error, ")
-        if problem["type"] not in ("value_error", "missing", "union_tag_invalid"):
+        about = problem.get("ctx", {})
+        if problem["type"] == "union_tag_not_found":
+            message = f"needs the key {about['discriminator']}"
+        elif problem["type"] == "union_tag_invalid":
+            message = (
+                f"unknown {about['discriminator']} '{about['tag']:.60}'; choose from {about['expected_tags']}"
+            )
+        elif problem["type"] not in ("value_error", "missing"):
             message += f", got {problem['input']!r:.60}"
         yield f"{'.'.join(keys)}: {message}" if keys else message

@@ -1,10 +1,12 @@
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import kalmannet_ofdm as kn
-from kalmannet_ofdm._settings import parse_snr
+from kalmannet_ofdm._settings import expand_ranges, parse_snr
 from kalmannet_ofdm.io.config import parse_yaml
+from kalmannet_ofdm.training.config import load_config
 
 TYPED = """# Bäume
 format: "1"
@@ -41,6 +43,24 @@ def test_snr_ranges_and_lists_agree(start, step, count):
     assert parse_snr(f"{start}:{step}:{values[-1]}") == parse_snr(", ".join(map(str, values))) == values
 
 
+@given(
+    st.lists(st.tuples(st.integers(-99, 99), st.sampled_from([-2, 1, 3]), st.integers(0, 5)), min_size=1),
+    st.sampled_from([", ", " ", ";"]),
+)
+def test_ranges_expand_in_a_list_and_in_one_text(ranges, joint):
+    texts = [f"{a}:{a + n}" if step == 1 else f"{a}:{step}:{a + step * n}" for a, step, n in ranges]
+    wanted = [a + step * i for a, step, n in ranges for i in range(n + 1)]
+    assert expand_ranges(joint.join(texts), 999) == wanted
+    assert expand_ranges(parse_yaml(f"[7, {', '.join(texts)}]", "test"), 999) == [7, *wanted]
+
+
+def test_a_count_may_have_an_exponent(cli, cli_error):
+    cli("simulate", "siso", "--frames", "1e1", "--set", "grid.num_tones=1.28e2", "--out", "a.npz")
+    assert np.load("a.npz")["y"].shape == (10, 1, 6, 128)
+    assert "1.5" in cli_error("simulate", "siso", "--frames", "1.5")
+    assert load_config("winner", {"steps": 1e6, "snr_db": "-5:30"}).plain()["snr_db"] == [-5, 30]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -49,6 +69,9 @@ def test_snr_ranges_and_lists_agree(start, step, count):
         ("base: a.yaml", "its own base"),
         ("a: &a [*a]", "32 levels"),
         ("x: !!python/object/apply:os.getcwd []", "not valid YAML"),
+        ("grid:\n\tnum_rx: 2\n  num_tones: 8", "line 3.*mixes tabs and spaces"),
+        ("channel: {speed_kmh: 3}", "channel: needs the key 'model'"),
+        ("channel: {model: winer}", "unknown 'model' 'winer'; choose from"),
         ("format: 7", "upgrade"),
     ],
 )

@@ -150,6 +150,15 @@ def test_esp32_logs_among_other_serial_output(read, toolkit, dc_first):
     np.testing.assert_array_equal(found[..., 0, 0], csi[:, 32 + log.subcarriers.long()])
 
 
+def test_an_esp32_log_that_went_through_a_spreadsheet(read):
+    csi = integers(1, 3, 64) * (abs(np.arange(64) - 32) <= 26)
+    values = (esp32(x).decode().partition("[")[2].strip() for x in csi)
+    rows = [f'"[{x}";"{1_000_000 + 1500 * t:,}";CSI_DATA;aa\n'.encode() for t, x in enumerate(values)]
+    log, found = read([b"data;Local Timestamp;type;mac\n", *rows])
+    np.testing.assert_array_equal(found[..., 0, 0], csi[:, 32 + log.subcarriers.long()])
+    np.testing.assert_allclose(log.times, [0, 1.5e-3, 3e-3])
+
+
 LOGS = {
     "intel": b"".join(intel(integers(t, 30, 2, 2), 1000 * t) for t in range(4)),
     "atheros": b"".join(atheros(integers(t, 56, 2, 1), 1000 * t) for t in range(4)),

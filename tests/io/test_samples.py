@@ -101,6 +101,12 @@ def test_sigmf_forms(tmp_path):
         np.testing.assert_array_equal(open_samples(tmp_path / name).read(), X)
 
 
+@pytest.mark.parametrize("rate", [float("nan"), -1, "fast"])
+def test_a_sigmf_rate_that_is_no_rate_is_named(tmp_path, rate):
+    with pytest.raises(InputError, match="core:sample_rate must be in Hz"):
+        open_samples(describe(tmp_path / "a.sigmf-meta", bytes(8), sample_rate=rate))
+
+
 def test_real_samples_are_refused(tmp_path):
     scipy.io.wavfile.write(tmp_path / "a.wav", 8000, np.ones(9, "i2"))
     for path in (tmp_path / "a.wav", describe(tmp_path / "a.sigmf-meta", bytes(8), datatype="ri16_le")):

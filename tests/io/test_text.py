@@ -46,6 +46,7 @@ def test_complex_numbers_read_back(z, form, mark):
 
 
 @settings(max_examples=120)
+@pytest.mark.filterwarnings("ignore:.*for a title")
 @given(
     st.sampled_from([",", ", ", ";", "\t", " ", "   ", "|"]),
     st.sampled_from(["complex", "pairs", "named"]),
@@ -83,11 +84,13 @@ def test_a_table_reads_the_same_however_it_was_saved(
         lines([f"   {z.real} {'-+'[int(z.imag > 0)]} {abs(z.imag)}i"] for z in X),
         lines([["", 0, 1], *zip(range(18), X.real, X.imag)]),
         lines([[0, 1], *zip(X.real, X.imag)]),
+        lines([["index", "I", "Q"], ["", "-", "-"], *zip(range(18), X.real, X.imag)]),
+        lines([["Q", "I", "remark"], *zip(X.imag, X.real, [""] * 18)]),
         lines([["Q (V)", "note", "I (V)", "abs"], *zip(X.imag, ["ok"] * 18, X.real, abs(X))]),
         "sep=;\n"
         + lines([["I", "Q", ""], *zip(X.real, X.imag, [""] * 18), ["", "", ""]], ";").replace("-", "−"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_samples_as_programs_write_them(saved, text):
     np.testing.assert_array_equal(open_samples(saved(text)).read(), X[None])
@@ -117,6 +120,11 @@ def test_real_parts_before_imaginary_ones_are_noticed(saved):
 GOOD = "0.5,-1\n" * 3
 
 
+def test_a_title_that_could_be_a_row_is_named(saved):
+    with pytest.warns(match="line 1: took it for a title"):
+        assert open_samples(saved(f"Gain,31.5\n{GOOD}")).read().tolist() == [[0.5 - 1j] * 3]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -128,6 +136,11 @@ GOOD = "0.5,-1\n" * 3
         (f"{GOOD}NaN,1\n", "line 4: holds a NaN"),
         ("12;-5\n1,234;7\n", "line 2: the mark in '1,234'"),
         ("0,5;-5\n1.234;7\n", "line 2: the mark in '1.234'"),
+        ("251;-264\n1.280;209\n", "line 2: the mark in '1.280'"),
+        (f"I,Q\nn/a,-264\n{GOOD}", "line 2, column 1: 'n/a'"),
+        (f",0.25\n{GOOD}", "line 1, column 1: the cell is empty"),
+        ("index,I,Q\n0,0.5,\n1,0.7,\n", "1 numeric columns"),
+        (f"{GOOD}#DIV/0!,1\n", "line 4, column 1: '#DIV/0!'"),
         (f"magnitude,phase\n{GOOD}", "magnitudes or phases"),
         ("5,1,-2\n3,1,2\n4,1,1\n", "name them in a header"),
         ("# Created by Octave 9\n 1 2\n", "-v7"),

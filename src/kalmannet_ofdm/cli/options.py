@@ -1,5 +1,6 @@
 """Options that several commands share, and their translation."""
 
+import contextlib
 import functools
 import importlib
 import sys
@@ -28,7 +29,17 @@ def _import_plugins(context: click.Context, parameter: click.Parameter, modules:
             raise InputError(f"--import {module}: {error}") from None
 
 
-COUNT = click.IntRange(min=1)
+class _Count(click.IntRange):
+    """Takes 1e6 too."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        with contextlib.suppress(ValueError):
+            if isinstance(value, str) and not value.isdigit() and float(value).is_integer():
+                value = int(float(value))
+        return super().convert(value, param, ctx)
+
+
+COUNT = _Count(min=1)
 channels = click.option(
     "--channels", multiple=True, metavar="FILE...", help="Measured channels in place of the scenario's."
 )

@@ -50,7 +50,7 @@ def wifi(
 
     for output in filter(None, (pcap, plot)):
         check_not_input(output, file)
-    capture = read_iq(file, form, sample_rate, float(bandwidth) * 1e6 if bandwidth else None, antenna=antenna)
+    capture = read_iq(file, form, sample_rate, float(bandwidth or 20) * 1e6, antenna=antenna)
     packets, plotted = decode(capture, receiver, include_ht=True), list[Packet]()
     counts = collections.Counter[str]()
 

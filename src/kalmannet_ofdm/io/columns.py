@@ -15,7 +15,7 @@ _PARTS = {
     **dict.fromkeys(("q", "im", "imag", "imaginary", "quadrature"), "imag"),
 }
 _INDICES = {
-    **dict.fromkeys(("", "n", "no", "nr", "index", "idx", "id", "row", "sample", "unnamed0"), "symbol"),
+    **dict.fromkeys(("n", "no", "nr", "index", "idx", "id", "row", "sample", "unnamed0"), "symbol"),
     **dict.fromkeys(("symbol", "packet", "step", "snapshot"), "symbol"),
     **dict.fromkeys(("t", "time", "timestamp"), "time"),
     **dict.fromkeys(("tone", "subcarrier", "sc"), "tone"),
@@ -41,7 +41,10 @@ class _Name(NamedTuple):
 
 def read_columns(file: Path) -> Columns:
     table = read_table(file)
-    named = [[_meaning(cell) for cell in header] for header in table.headers]
+    for name in table.left_out:
+        if name and _meaning(name).role in ("real", "imag", "tone"):
+            raise InputError(f"{file}: its column '{name:.30}' must hold plain numbers")
+    named = [[_meaning(cell, is_first=i == 0) for i, cell in enumerate(header)] for header in table.headers]
     # Of a title, a header and a line of units, the header says most.
     names = max(reversed(named), key=lambda row: sum(n.role != "value" for n in row), default=None)
     if names is None or all(name.role == "value" for name in names):
@@ -50,7 +53,7 @@ def read_columns(file: Path) -> Columns:
     values = _complex_columns(file, table, names)
     indices = {n.role: table.values[:, i].real for i, n in enumerate(names) if n.role in _INDICES.values()}
     if "tone" in indices and values.shape[1] == 1:
-        return _pivoted(file, values[:, 0], indices)
+        return _pivoted(file, values[:, 0], indices, table.left_out)
     for role in ("tone", "rx", "tx", "frame"):
         if len(np.unique(indices.get(role, ()))) > 1:
             raise InputError(f"{file}: a table with a {role} column needs a subcarrier and one value a row")
@@ -59,8 +62,10 @@ def read_columns(file: Path) -> Columns:
     return Columns(values, None, {} if times is None else _timing(times, seconds))
 
 
-def _meaning(cell: str) -> _Name:
+def _meaning(cell: str, *, is_first: bool = False) -> _Name:
     words = re.findall(r"-?\d+|[^\W\d_]+", re.sub(r"(?i)in[- _]phase", "inphase", cell).lower())
+    if not words:
+        return _Name("symbol" if is_first else "value", "")
     for i, word in enumerate(words):
         if word in _PARTS:
             return _Name(_PARTS[word], " ".join(words[:i] + words[i + 1 :]))
@@ -139,7 +144,7 @@ def _timing(times: np.ndarray, seconds: float | None) -> dict[str, np.ndarray]:
     return found
 
 
-def _pivoted(file: Path, values: np.ndarray, indices: dict[str, np.ndarray]) -> Columns:
+def _pivoted(file: Path, values: np.ndarray, indices: dict[str, np.ndarray], left_out: list[str]) -> Columns:
     times = indices.pop("time", None)
     # A column that counts the rows says nothing.
     if len(np.unique(indices.get("symbol", ()))) == len(values) > len(np.unique(indices["tone"])):
@@ -150,7 +155,8 @@ def _pivoted(file: Path, values: np.ndarray, indices: dict[str, np.ndarray]) -> 
     shape = [len(label) for label in labels]
     if np.prod(shape, dtype=float) != len(values) or len(np.unique(places, axis=1).T) != len(values):
         sizes = " × ".join(f"{size} ({name})" for name, size in zip(indices, shape))
-        raise InputError(f"{file}: its {len(values)} rows should give each of {sizes} values once")
+        unread = f"; the columns {left_out} hold no plain numbers" if left_out else ""
+        raise InputError(f"{file}: its {len(values)} rows should give each of {sizes} values once{unread}")
     array = np.empty(shape, complex)
     array[places] = values
     beside = {"subcarrier": labels[list(indices).index("tone")]}

@@ -46,12 +46,14 @@ _Loader.add_constructor(_REPLACED[0], lambda _, node: int(node.value.replace("_"
 
 def parse_yaml(text: str, source: str) -> Any:
     # YAML takes neither tabs as indentation nor the no-break spaces of pasted text.
+    is_mixed = re.search(r"(?m)^ *\t", text) and re.search(r"(?m)^ +\S", text)
     text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(8), text.replace("\xa0", " "))
     try:
         value = yaml.load(text, Loader=_Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{source}{line}: not valid YAML: {error.problem}") from None
+        cause = f"{error.problem}{'; its indentation mixes tabs and spaces' if is_mixed else ''}"
+        raise InputError(f"{source}{line}: not valid YAML: {cause}") from None
     except (yaml.YAMLError, RecursionError, ValueError):
         raise InputError(f"{source}: not a YAML text file") from None
     # Aliases can describe a huge or endless tree in a few lines.

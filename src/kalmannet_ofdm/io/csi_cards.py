@@ -5,6 +5,7 @@ the records are checked and sorted here first. A last record that is cut short i
 """
 
 import collections
+import csv
 import re
 import struct
 import tempfile
@@ -212,40 +213,52 @@ def read_nexmon(path: Path, records: list[NexmonRecord]) -> Log:
     return Log(csi, subcarriers, times[index[:, 0, 0]], np.isin(subcarriers, _NEXMON_USED[tones]))
 
 
-_ESP32_LINE = re.compile(r"CSI_DATA([^\[\n]*)\[([-\d, ]+)\]")
-# Both Espressif's example and the ESP32 CSI Toolkit print the sender third and the clock nineteenth.
-_ESP32_SENDER, _ESP32_CLOCK, _ESP32_FIELDS = 2, 18, 24
+_ESP32_VALUES, _COLOUR = re.compile(r"\[([-\d, ]+)\]"), re.compile(r"\x1b\[[\d;]*m")
+_ESP32_LENGTHS = (128, 256, 376, 380, 384, 612)
+# Where Espressif's example and the ESP32 CSI Toolkit both print them, unless a header says otherwise.
+_ESP32_COLUMNS, _ESP32_FIELDS = {"mac": 2, "local_timestamp": 18}, 24
 
 
 class Esp32Record(NamedTuple):
-    fields: list[str]
+    sender: str
+    clock: str
     values: np.ndarray  # of the legacy training field, which every packet has
 
 
 def esp32_records(raw: bytes) -> list[Esp32Record]:
     """Lines of a serial log or a CSV file. csiread takes one tool's only, and no other line among them."""
-    records = []
-    for line in _ESP32_LINE.finditer(decode_text(raw)):
-        numbers = line[2].replace(",", " ").split()
-        if len(numbers) in (128, 256, 376, 380, 384, 612) and all(
-            n.removeprefix("-").isdigit() for n in numbers
-        ):
-            fields = re.split(r"[;\t]" if re.match(r'"?\s*[;\t]', line[1]) else ",", line[1])
-            values = np.array(numbers[:128], np.float32)
-            records.append(Esp32Record([field.strip('" ') for field in fields], values))
+    records, header = [], list[str]()
+    for line in _COLOUR.sub("", decode_text(raw)).split("\n"):
+        found = _ESP32_VALUES.search(line) if "CSI_DATA" in line else None
+        numbers = found[1].replace(",", " ").split() if found else []
+        if len(numbers) in _ESP32_LENGTHS and all(n.removeprefix("-").isdigit() for n in numbers):
+            fields = _fields(_ESP32_VALUES.sub("", line if header else line[line.index("CSI_DATA") :]))
+            usual = _ESP32_COLUMNS if len(fields) >= _ESP32_FIELDS else {}
+            places = {name: i for i, name in enumerate(header)} if len(header) == len(fields) else usual
+            sender, clock = (fields[places[name]] if name in places else "" for name in _ESP32_COLUMNS)
+            records.append(Esp32Record(sender, clock, np.array(numbers[:128], np.float32)))
+        elif re.search(r"(?i)local.?timestamp", line):
+            header = [re.sub(r"local.?time", "local_time", name.lower()) for name in _fields(line)]
     return records
 
 
+def _fields(line: str) -> list[str]:
+    cells = next(csv.reader([line], delimiter=max(",;\t|", key=line.count), skipinitialspace=True))
+    return [cell.strip('" ') for cell in cells]
+
+
 def read_esp32(path: Path, records: list[Esp32Record]) -> Log:
-    senders = [tuple(r.fields[_ESP32_SENDER : _ESP32_SENDER + 1]) for r in records]
-    records = _commonest(path, senders, records, "sender")
+    records = _commonest(path, [record.sender for record in records], records, "sender")
     values = np.stack([record.values for record in records])
     csi = values[:, 1::2] + 1j * values[:, ::2]
     # DC comes first unless there is a secondary channel. The empty guard bins show which it is.
     is_shifted = abs(csi[:, 29:32]).sum(axis=1) > abs(csi[:, 61:]).sum(axis=1)
     csi = np.where(is_shifted[:, None], csi, np.fft.fftshift(csi, axes=1))
-    clocks = [r.fields[_ESP32_CLOCK] if len(r.fields) >= _ESP32_FIELDS else "" for r in records]
+    # A spreadsheet may have added a fraction, or separated the thousands.
+    clocks = [re.sub(r"[.,]0{1,2}$|[.,\s]", "", record.clock) for record in records]
     has_clock = all(re.fullmatch(r"-?\d{1,18}", clock) for clock in clocks)
+    if not has_clock:
+        warnings.warn(f"{path}: has no usable local_timestamp, so lost packets go unnoticed", stacklevel=2)
     subcarriers = np.arange(64) - 32
     # The first four bytes are not valid, and with DC first they include subcarrier 1.
     used = np.isin(subcarriers, _both_sides(1, 26)) & ((subcarriers != 1) | is_shifted.all())

@@ -50,7 +50,7 @@ def read_iq(
     path: PathLike,
     format: str | None = None,
     sample_rate: float | None = None,
-    target_rate: float | None = None,
+    target_rate: float = 20e6,
     *,
     antenna: int = 0,
 ) -> Capture:
@@ -61,12 +61,12 @@ def read_iq(
             samples, I before Q. The content decides which.
         format: takes the file as raw int16, int8, uint8, complex64 or complex128, little-endian.
         sample_rate: in Hz; by default the file's own, else `target_rate`.
-        target_rate: the channel's width in Hz: 20e6, or 802.11p's 10e6 or 5e6. By default the
-            widest that the sample rate can hold.
+        target_rate: the channel's width in Hz: 20e6, or 802.11p's 10e6 or 5e6. Where the sample
+            rate is too low for it, the widest of these that the rate can hold.
         antenna: which one, where the file has several.
     """
     samples = open_samples(path, format, sample_rate)
-    if target_rate is None:
-        held = (width for width in CHANNEL_WIDTHS if (samples.sample_rate or width) >= _LEAST_RATE * width)
-        target_rate = next(held, CHANNEL_WIDTHS[-1])
+    if target_rate in CHANNEL_WIDTHS:
+        widest = min(target_rate, (samples.sample_rate or target_rate) / _LEAST_RATE)
+        target_rate = next((width for width in CHANNEL_WIDTHS if width <= widest), CHANNEL_WIDTHS[-1])
     return Capture(samples, target_rate, antenna)

@@ -1,6 +1,7 @@
 """SigMF recordings, and the other containers that the sigmf library opens."""
 
 import json
+import math
 import re
 import tarfile
 import zipfile
@@ -12,6 +13,7 @@ import numpy as np
 from kalmannet_ofdm.errors import InputError, needs_extra
 from kalmannet_ofdm.io.binary_samples import Source
 from kalmannet_ofdm.io.files import decode_text, existing_file, read_text, unreadable
+from kalmannet_ofdm.io.text import parse_number
 
 MAX_METADATA_BYTES = 64 << 20
 MAX_UNPACKED_BYTES = 4 << 30
@@ -115,6 +117,9 @@ def _source(file: Path, recording: Any) -> Source:
     channels, is_complex = about.get("core:num_channels", 1), about["core:datatype"].startswith("c")
     if not is_complex and channels % 2:
         raise InputError(f"{file}: holds real samples ({about['core:datatype']}), not I and Q")
+    rate = parse_number(str(about.get("core:sample_rate") or 0))
+    if not isinstance(rate, float) or not 0 <= rate < math.inf:
+        raise InputError(f"{file}: core:sample_rate must be in Hz, got {about['core:sample_rate']!r:.30}")
     # Only by capture does the library step over headers that lie between the samples.
     joined = [
         recording.read_samples_in_capture(i) for i in range(len(captures) * _has_inner_headers(recording))
@@ -131,5 +136,5 @@ def _source(file: Path, recording: Any) -> Source:
         recording.sample_count if whole is None else len(whole),
         read,
         channels if is_complex else channels // 2,
-        float(about.get("core:sample_rate", 0)) or None,
+        rate or None,
     )

@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, NoReturn
@@ -20,9 +21,11 @@ _PROBED_LINES, _PROBED_CHARACTERS = 200, 200_000
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "“": '"', "”": '"', "\ufeff": ""}
 )
-_COMMENT = ("#", "%", "//")
+# A spreadsheet's errors, such as #N/A and #DIV/0!, are cells.
+_COMMENT = re.compile(r"#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//")
 _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) ?([-+]) +(?=[\d.,]+(?:[eE][-+]?\d+)?[ij])")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
+_LOST_VALUE = re.compile(r"(?i)|-+|n/?a|null|none|#.*|.*\d[.,]?\d.*")
 
 
 class Table(NamedTuple):
@@ -57,11 +60,12 @@ def read_table(file: Path) -> Table:
         raise InputError(f"{file}: is in Octave's own text format; save it with -v7")
     delimiter, numeric = _dialect(file, text)
     lines = ((number, line, _cells(line, delimiter)) for number, line in _lines(text))
-    headers = []
+    headers: list[list[str]] = []
+    above: tuple[int, list[str]] = 0, []
     for first in lines:
         number, line, cells = first
         found = _numeric(cells)
-        if line.startswith(_COMMENT):
+        if _COMMENT.match(line):
             # A lone # may be the name of an index column.
             is_name = cells[0] == "#" and delimiter != " "
             cells = cells if is_name else _cells(line.lstrip("#%/ "), delimiter)
@@ -71,15 +75,34 @@ def read_table(file: Path) -> Table:
         elif len(found) > 1 and found[0] and (all(found) or len(found) == len(numeric)):
             # No title starts with a number and is as wide as the table: this row is damaged.
             _refuse(file, number, cells, numeric)
+        above = above if _COMMENT.match(line) else (number, cells)
         # R names no column for its row labels.
         cells = ["", *cells] if len(cells) == len(numeric) - 1 and len(cells) > 1 else cells
         if len(cells) == len(numeric):
             headers.append(cells)
+    _check_is_no_row(file, *above, numeric)
+    if len(numeric) < len(above[1]) <= line.count(delimiter) + 1 and delimiter != " ":
+        # Its last columns are named, and empty.
+        headers.append(above[1][: len(numeric)])
     if not all(numeric) and not headers:
         _refuse(file, number, cells, (True,) * len(numeric))
     values, is_complex = _values(file, itertools.chain([first], lines), numeric, headers)
     left_out = [name for name, kept in zip(headers[-1], numeric) if not kept] if headers else []
     return Table(values, is_complex, [list(itertools.compress(h, numeric)) for h in headers], left_out)
+
+
+def _check_is_no_row(file: Path, number: int, cells: list[str], numeric: tuple[bool, ...]) -> None:
+    """The line above the table may be its first row, damaged. A header's numbers only label columns."""
+    found = _numeric(cells)
+    labels = list(itertools.compress(cells, found))
+    if len(cells) != len(numeric) or not labels or found == numeric:
+        return
+    are_whole = all(re.fullmatch(r"-?\d+", label) for label in labels)
+    if are_whole and (len(set(labels)) == len(labels) > 2 or labels in (["0"], ["0", "1"], ["1", "2"])):
+        return
+    if any(_LOST_VALUE.fullmatch(cell) for cell, is_, due in zip(cells, found, numeric) if due and not is_):
+        _refuse(file, number, cells, numeric)
+    warnings.warn(f"{file}, line {number}: took it for a title, though it holds numbers", stacklevel=2)
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
@@ -108,7 +131,7 @@ def _dialect(file: Path, text: str) -> tuple[str, tuple[bool, ...]]:
     """The delimiter under which most of the first lines are alike, and which of their cells are numbers."""
     probe, size = [], 0
     for _, line in _lines(text):
-        if not line.startswith(_COMMENT):
+        if not _COMMENT.match(line):
             probe.append(line)
             size += len(line)
         if len(probe) == _PROBED_LINES or (size > _PROBED_CHARACTERS and len(probe) > 10):
@@ -143,7 +166,7 @@ def _values(
     is_complex, numbers = np.zeros(sum(numeric), bool), []
     for number, line, cells in lines:
         # Files that were joined repeat their header.
-        if line.startswith(_COMMENT) or not any(cells) or cells in headers:
+        if _COMMENT.match(line) or not any(cells) or cells in headers:
             continue
         kept = list(itertools.compress(cells, numeric))
         row = [parse_number(cell) for cell in kept]
@@ -168,18 +191,25 @@ class _DecimalMarks:
     """Refuses a table in which a comma or a point may be separating thousands."""
 
     def __init__(self, file: Path):
-        self.file, self.comma_is_decimal = file, False
+        self.file = file
         self.first: dict[str, tuple[int, str]] = {}
+        self.decimal: set[str] = set()
+        self.forms: set[tuple[int, bool]] = set()  # a column, and whether a cell of it has a point
 
     def see(self, number: int, cells: list[str]) -> None:
         for mark in ".,":
             if mark not in self.first and (cell := next((c for c in cells if mark in c), None)):
                 self.first[mark] = number, cell
-        if "," in self.first and not self.comma_is_decimal:
-            self.comma_is_decimal = any("," in cell and not _GROUPED.fullmatch(cell) for cell in cells)
+        for mark in self.first.keys() - self.decimal:
+            if any(mark in cell and not _GROUPED.fullmatch(cell) for cell in cells):
+                self.decimal.add(mark)
+        if not self.decimal:
+            self.forms.update((column, "." in cell) for column, cell in enumerate(cells))
 
     def check(self) -> None:
-        if "," in self.first and ("." in self.first or not self.comma_is_decimal):
+        # Three decimals are common, but not in a column whose other cells are whole numbers.
+        is_mixed = len(self.forms) > len({column for column, _ in self.forms})
+        if len(self.first) == 2 or (not self.decimal and ("," in self.first or is_mixed)):
             number, cell = max(self.first.values())
             raise InputError(
                 f"{self.file}, line {number}: the mark in '{cell:.30}' may be a decimal mark or may separate "
