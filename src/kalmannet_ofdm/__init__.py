@@ -8,6 +8,7 @@ from kalmannet_ofdm.errors import InputError
 if TYPE_CHECKING:
     from kalmannet_ofdm.evaluation.benchmark import benchmark
     from kalmannet_ofdm.evaluation.calibration import calibrate_code
+    from kalmannet_ofdm.frontend import Synchronised, synchronise
     from kalmannet_ofdm.io.checkpoint import load_predictor
     from kalmannet_ofdm.io.export import export_predictor, export_receiver
     from kalmannet_ofdm.io.priors import load_prior, save_prior
@@ -30,6 +31,7 @@ __all__ = [
     "Receiver",
     "Reception",
     "Scenario",
+    "Synchronised",
     "benchmark",
     "calibrate_code",
     "export_predictor",
@@ -40,12 +42,14 @@ __all__ = [
     "load_receiver",
     "register_receiver",
     "save_prior",
+    "synchronise",
     "train",
 ]
 
 # Names load on first use, so that `--help` need not wait for torch, nor a receiver for Lightning.
 _HOMES = {
     "evaluation.benchmark": ["benchmark"],
+    "frontend": ["Synchronised", "synchronise"],
     "io.checkpoint": ["load_predictor"],
     "evaluation.calibration": ["calibrate_code"],
     "io.export": ["export_predictor", "export_receiver"],

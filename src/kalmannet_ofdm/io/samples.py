@@ -63,6 +63,12 @@ def open_samples(path: PathLike, format: str | None = None, sample_rate: float |
     return Samples(file, source._replace(sample_rate=sample_rate or source.sample_rate))
 
 
+def array_samples(array: np.ndarray, sample_rate: float | None = None) -> Samples:
+    """Samples in memory, taken as those of an .npy file would be."""
+    name = Path("the recording")
+    return Samples(name, _array_source(name, lambda: array)._replace(sample_rate=sample_rate))
+
+
 def _recognised(file: Path) -> Source:
     head = first_bytes(file)
     if is_wav(head):
