@@ -126,6 +126,8 @@ def test_narrow_channels_report_their_own_rates(air, cli, tmp_path, width, overs
     path = describe(tmp_path / "a.sigmf-meta", data, sample_rate=width * oversampling * 1e6)
     row = json.loads(cli("wifi", path, "--json", *["--bandwidth", width] * (oversampling > 1)))
     assert (row["rate_mbps"], row["crc_ok"], row["ltf_start"]) == (18 * width / 20, True, 792 * oversampling)
+    (packet,) = wifi.decode(air, bandwidth_hz=width * 1e6)
+    assert (packet.bandwidth_hz, packet.rate) == (width * 1e6, standard.RATES[18])
     assert row["cfo_hz"] == pytest.approx(4e3 * width, rel=0.02)
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm.errors import InputError, unknown_name
-from kalmannet_ofdm.io.iq import Capture
+from kalmannet_ofdm.io.iq import CHANNEL_WIDTHS, Capture
 from kalmannet_ofdm.wifi import standard
 from kalmannet_ofdm.wifi.detection import MARGIN, Preambles, detect
 from kalmannet_ofdm.wifi.fields import RECEIVERS, receive_field
@@ -37,7 +37,11 @@ class Packet(NamedTuple):
     cfo_hz: float
     channel: Tensor  # on the 48 data tones, in the samples' units
     symbols: Tensor  # equalised, [symbol, 48]
-    bandwidth_hz: float = standard.SAMPLE_RATE  # of the channel, and the rate at which `ltf_start` counts
+
+    @property
+    def bandwidth_hz(self) -> float:
+        """Of the channel, and the rate at which `ltf_start` counts."""
+        return standard.SAMPLE_RATE
 
     @property
     def rate(self) -> Rate:
@@ -53,6 +57,16 @@ class Packet(NamedTuple):
         return len(self.psdu) > 4 and standard.frame_check(self.psdu[:-4]) == self.psdu[-4:]
 
 
+# Programs unpack a packet's fields, so its bandwidth is no field.
+class _HalfClocked(Packet):
+    bandwidth_hz = 10e6
+
+
+class _QuarterClocked(Packet):
+    bandwidth_hz = 5e6
+
+
+_NARROW: dict[float, type[Packet]] = {10e6: _HalfClocked, 5e6: _QuarterClocked}
 Samples = Tensor | np.ndarray
 
 
@@ -71,11 +85,13 @@ def decode(
         receiver: `ls`, `kalman`, `em` or `ep`; or `turbo`, which is `ep` and then, for the packets
             that fail, `ep` with the decoder in its loop.
         include_ht: also report the 802.11n packets, which are never decoded.
-        bandwidth_hz: the channel's width, which scales the reported rates and offsets. By default
+        bandwidth_hz: 20e6, 10e6 or 5e6, which scales the reported rates and offsets. By default
             that of `read_iq`, or else 20e6.
     """
     if receiver.lower() not in RECEIVERS:
         raise unknown_name("Wi-Fi receiver", receiver, RECEIVERS)
+    if bandwidth_hz not in (None, *CHANNEL_WIDTHS):
+        raise InputError(f"bandwidth_hz must be 20e6, 10e6 or 5e6, got {bandwidth_hz}")
     pieces = [samples] if isinstance(samples, Tensor | np.ndarray) else samples
     width = bandwidth_hz or (samples.target_rate if isinstance(samples, Capture) else standard.SAMPLE_RATE)
     return (_clocked(p, width) for p in _packets(pieces, receiver.lower()) if include_ht or not p.is_ht)
@@ -83,11 +99,11 @@ def decode(
 
 def _clocked(packet: Packet, bandwidth_hz: float) -> Packet:
     """A narrower channel is the same samples, played more slowly."""
-    scale = bandwidth_hz / standard.SAMPLE_RATE
-    if scale == 1:
+    if bandwidth_hz not in _NARROW:
         return packet
-    return packet._replace(
-        rate_mbps=packet.rate_mbps * scale, cfo_hz=packet.cfo_hz * scale, bandwidth_hz=bandwidth_hz
+    scale = bandwidth_hz / standard.SAMPLE_RATE
+    return _NARROW[bandwidth_hz](
+        *packet._replace(rate_mbps=packet.rate_mbps * scale, cfo_hz=packet.cfo_hz * scale)
     )
 
 
