@@ -11,6 +11,7 @@ import torch
 
 from kalmannet_ofdm import _resources
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.estimation.kalman import Plan
 from kalmannet_ofdm.io.checkpoint import Checkpoint, load_weights
 from kalmannet_ofdm.io.config import parse_overrides
 from kalmannet_ofdm.io.files import PathLike
@@ -20,11 +21,17 @@ from kalmannet_ofdm.receivers.bands import in_bands
 from kalmannet_ofdm.receivers.base import Receiver
 from kalmannet_ofdm.receivers.timing import with_timing_search
 from kalmannet_ofdm.registry import RECEIVERS, entry
-from kalmannet_ofdm.simulation.scenario import PriorSettings, Scenario
+from kalmannet_ofdm.simulation.prior_settings import PriorSettings
+from kalmannet_ofdm.simulation.scenario import Scenario
 
 
 def load_receiver(
-    name: PathLike, scenario: Scenario | None = None, *, dtype: torch.dtype = torch.float32, **options: Any
+    name: PathLike,
+    scenario: Scenario | Grid | None = None,
+    *,
+    dtype: torch.dtype = torch.float32,
+    prior: Prior | None = None,
+    **options: Any,
 ) -> Receiver:
     """A receiver, in evaluation mode, from its name or from a checkpoint file.
 
@@ -34,24 +41,29 @@ def load_receiver(
     Args:
         name: as listed by `kalmannet-ofdm list`, or a path. Options may follow, as in
             "em:iterations=1:symbols=hard".
-        scenario: gives the grid and the prior. A checkpoint file can do without.
+        scenario: gives the grid and the prior. A grid alone gets the wide default prior, and a
+            checkpoint file can do without either.
         dtype: the real precision.
+        prior: used in place of the scenario's or the checkpoint's.
         options: the receiver's own, such as `iterations`; keys of the scenario's `prior` section,
-            such as `rank`; and `turbo=True` to decode the scenario's code inside the loop.
+            such as `rank`; and `turbo=True` to decode the scenario's code inside the loop. A Kalman
+            receiver also takes its parts, `decoder` and `detector`.
     """
     head, *assignments = _split(name)
     options = {**parse_overrides(assignments), **options}
+    if isinstance(scenario, Grid):
+        scenario = Scenario(grid=scenario)
     if scenario is not None and not isinstance(scenario, Scenario):
         raise InputError(
-            f"scenario must be a Scenario, such as Scenario.load('winner'), got {scenario!r:.40}"
+            f"scenario must be a Grid or a Scenario, such as Scenario.load('winner'), got {scenario!r:.40}"
         )
     kind = head.lower()
     if _is_path(head) or entry(kind).shipped:
         own_prior = _is_path(head) or not entry(kind).any_grid
-        return _restore(checkpoint_path(head, scenario), scenario, dtype, options, own_prior)
+        return _restore(checkpoint_path(head, scenario), scenario, dtype, options, own_prior, prior)
     if scenario is None:
         raise InputError(f"{kind} needs a scenario")
-    return build_receiver(kind, scenario, dtype, options)[0].eval()
+    return build_receiver(kind, scenario, dtype, options, prior)[0].eval()
 
 
 def _split(name: PathLike) -> list[str]:
@@ -107,26 +119,38 @@ def build_receiver(
         raise InputError(f"{kind}: {error}") from None
     prior = scenario.build_prior(dtype, **about_prior) if prior is None else prior.replace(dtype=dtype)
 
-    def single(grid: Grid, prior: Prior) -> Receiver:
+    is_wide = prior.num_tones < grid.num_tones
+    bands: Any = "users" if grid.users is not None else "overlapping" if is_wide else "whole"
+    plan = Plan(bands, about_prior.get("rank", scenario.prior.rank), scenario.timing_search_s)
+
+    def single(grid: Grid, prior: Prior, **parts: Any) -> Receiver:
         try:
-            receiver = build(grid, prior, **options)
+            receiver = build(grid, prior, **{**parts, **options})
         except InputError as error:
             raise InputError(str(error) if kind in str(error).split() else f"{kind}: {error}") from None
         after(receiver)
-        if scenario.timing_search_s == 0 or kind in ("ls", "perfect"):
-            return receiver
-        return with_timing_search(receiver, prior, scenario.timing_search_s)
+        return receiver
 
-    is_wide = about_prior.get("band", scenario.prior.band) is not None and prior.num_tones < grid.num_tones
-    if (grid.users is None and (not is_wide or kind == "ls")) or kind == "perfect":
+    def timed(grid: Grid, prior: Prior) -> Receiver:
+        receiver = single(grid, prior)
+        return with_timing_search(receiver, prior, plan.timing_search_s) if plan.timing_search_s else receiver
+
+    if "plan" in inspect.signature(build).parameters:
+        return single(grid, prior, plan=plan), prior
+    if not entry(kind).needs_prior:
         return single(grid, prior), prior
-    if is_wide and options.get("coding"):
-        raise InputError("turbo needs the whole codeword, so it cannot run in sub-bands; unset prior.band")
-    return in_bands(grid, prior, single, about_prior.get("rank", scenario.prior.rank)), prior
+    if bands != "whole" and (options.get("decoder") or (is_wide and options.get("coding"))):
+        raise InputError(f"{kind} takes each band alone, so it cannot decode a codeword that spans them")
+    return timed(grid, prior) if bands == "whole" else in_bands(grid, prior, timed, plan.rank), prior
 
 
 def _restore(
-    path: Path, scenario: Scenario | None, dtype: torch.dtype, options: dict[str, Any], own_prior: bool
+    path: Path,
+    scenario: Scenario | None,
+    dtype: torch.dtype,
+    options: dict[str, Any],
+    own_prior: bool,
+    prior: Prior | None,
 ) -> Receiver:
     saved = Checkpoint.load(path)
     scenario = scenario or Scenario(
@@ -137,13 +161,10 @@ def _restore(
     changed = _difference(saved.grid, scenario.grid)
     if changed and not entry(saved.receiver).any_grid:
         raise InputError(f"{path.name} is a {saved.receiver} checkpoint for another grid: {changed}")
-    has_prior = scenario.channel is not None or scenario.prior.file or scenario.recordings.train
-    if changed and not has_prior:
-        raise InputError(
-            f"{path.name} is a checkpoint for another grid ({changed}), and the scenario has no prior"
-        )
+    has_prior = scenario.channel is not None or scenario.recordings.train or scenario.prior.is_stated()
     asks = any(key in PriorSettings.model_fields for key in options)
-    prior = saved.prior if not changed and not asks and (own_prior or not has_prior) else None
+    if prior is None and not changed and not asks and (own_prior or not has_prior):
+        prior = saved.prior
     fill = partial(load_weights, weights=saved.weights, source=str(path))
     receiver, _ = build_receiver(saved.receiver, scenario, dtype, {**saved.options, **options}, prior, fill)
     return receiver.eval()

@@ -1,11 +1,13 @@
 """The table of receivers by name."""
 
+import importlib
 import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 from kalmannet_ofdm.errors import InputError, unknown_name
+from kalmannet_ofdm.estimation.kalman import Plan
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.adaptive import AdaptiveReceiver
@@ -15,7 +17,7 @@ from kalmannet_ofdm.receivers.imm import ImmReceiver
 from kalmannet_ofdm.receivers.learned.cnn import CnnReceiver
 from kalmannet_ofdm.receivers.learned.kalmannet import KalmanNetReceiver
 from kalmannet_ofdm.receivers.learned.unrolled import UnrolledReceiver
-from kalmannet_ofdm.receivers.linear import LeastSquaresReceiver, WienerReceiver
+from kalmannet_ofdm.receivers.linear import LeastSquaresReceiver, wiener_receiver
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
 from kalmannet_ofdm.receivers.oracles import GenieOracle, ImmGenieOracle, PerfectOracle
 from kalmannet_ofdm.receivers.sionna_baselines import SionnaReceiver
@@ -28,17 +30,13 @@ class Entry(NamedTuple):
     summary: str
     shipped: bool = False  # the name stands for a shipped checkpoint
     any_grid: bool = False  # trained weights serve other grids
+    needs_prior: bool = True  # without one, there are no bands and no timing to search
 
 
-def _lmmse(grid: Grid, prior: Prior) -> Receiver:
-    # Where the dynamics are exactly AR, the smoother is the Wiener filter.
-    if prior.time_correlation is None:
-        return KalmanReceiver(grid, prior, rule="em", iterations=0)
-    return WienerReceiver(grid, prior)
-
-
-def _genie(grid: Grid, prior: Prior, modes: Any = None) -> Receiver:
-    return GenieOracle(grid, prior) if modes is None else ImmGenieOracle(grid, prior, modes=modes)
+def _genie(grid: Grid, prior: Prior, modes: Any = None, *, plan: Plan | None = None) -> Receiver:
+    if modes is None:
+        return GenieOracle(grid, prior, plan)
+    return ImmGenieOracle(grid, prior, plan=plan, modes=modes)
 
 
 def _loop(**options: Any) -> Builder:
@@ -49,8 +47,9 @@ RECEIVERS: dict[str, Entry] = {
     "ls": Entry(
         lambda grid, prior: LeastSquaresReceiver(grid, prior.basis.dtype),
         "least squares at the pilots, interpolated",
+        needs_prior=False,
     ),
-    "lmmse": Entry(_lmmse, "2-D Wiener filter on the pilots"),
+    "lmmse": Entry(wiener_receiver, "2-D Wiener filter on the pilots"),
     "kalman": Entry(_loop(rule="em", iterations=0), "Kalman smoother on the pilots"),
     "em": Entry(_loop(rule="em"), "EM around the forward-backward Kalman filter"),
     "em-helix": Entry(_loop(rule="em", schedule="helix"), "EM within each block, then a backward sweep"),
@@ -78,14 +77,19 @@ RECEIVERS: dict[str, Entry] = {
         "Sionna's LMMSE estimator, likewise",
     ),
     "genie": Entry(_genie, "oracle: knows every other symbol"),
-    "perfect": Entry(lambda grid, prior: PerfectOracle(grid, prior.basis.dtype), "oracle: knows the channel"),
+    "perfect": Entry(
+        lambda grid, prior: PerfectOracle(grid, prior.basis.dtype),
+        "oracle: knows the channel",
+        needs_prior=False,
+    ),
 }
 
 
 def register_receiver(name: str, build: Builder, summary: str = "", *, any_grid: bool = False) -> None:
     """Make `build(grid, prior, **options)` available by name to `load_receiver` and the commands.
 
-    Set `any_grid` if weights trained on one grid may be loaded for another.
+    Set `any_grid` if weights trained on one grid may be loaded for another. A builder with an argument
+    `plan` is handed the scenario's bands and timing search; any other is run inside them.
     """
     if not re.fullmatch(r"[a-z0-9][a-z0-9_-]*", name):
         raise InputError(f"a receiver's name holds lower-case letters, digits, - and _, got '{name}'")
@@ -98,3 +102,10 @@ def entry(name: str) -> Entry:
     if name not in RECEIVERS:
         raise unknown_name("receiver", name, RECEIVERS)
     return RECEIVERS[name]
+
+
+def __getattr__(name: str) -> Any:
+    """An import path of the first release."""
+    if name == "load_receiver":
+        return importlib.import_module("kalmannet_ofdm.loading").load_receiver
+    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")

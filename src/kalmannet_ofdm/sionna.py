@@ -51,7 +51,8 @@ class ChannelEstimator(nn.Module):
         noise = torch.as_tensor(no, dtype=y.real.dtype, device=y.device)
         if y.dim() != 5 or noise.dim() > 3:
             raise InputError(f"y must be [batch, num_rx, num_rx_ant, symbol, fft_size], got {list(y.shape)}")
-        noise = noise.reshape(*noise.shape, *[1] * (3 - noise.dim())).mean(dim=2).expand(y.shape[:2])
+        noise = noise.reshape(*noise.shape, *[1] * (3 - noise.dim()))
+        noise = noise.expand(*y.shape[:2], -1)
         # Sionna gives each stream unit power, where ours share it.
         count = self.receiver.grid.num_tx
-        return self.receiver(y.flatten(0, 1) / count**0.5, noise.flatten() / count)
+        return self.receiver(y.flatten(0, 1) / count**0.5, noise.flatten(0, 1) / count)

@@ -19,12 +19,14 @@ def test_sub_bands_come_close_to_the_whole_band(name):
     assert bit_error_rate(found[1].llr, frames.bits) < 1.2 * bit_error_rate(found[0].llr, frames.bits)
 
 
-def test_the_first_tones_come_from_the_first_band_alone():
+def test_the_first_tones_pilot_estimate_comes_from_the_first_band_alone():
     wide = kn.Scenario.load("nr-slot", {"grid.nr.resource_blocks": 12})
     narrow = kn.Scenario.load("nr-slot", {"grid.nr.resource_blocks": 8})
     y = wide.simulate(2, 15).y
-    found = kn.load_receiver("ep", wide)(y, 0.03).channel
-    assert_close(found[..., :70], kn.load_receiver("ep", narrow)(y[..., :96], 0.03).channel[..., :70], 1e-3)
+    found = kn.load_receiver("kalman", wide)(y, 0.03).channel
+    assert_close(
+        found[..., :70], kn.load_receiver("kalman", narrow)(y[..., :96], 0.03).channel[..., :70], 1e-3
+    )
 
 
 @pytest.mark.parametrize(("blocks", "frames"), [(1, 100), (27, 12), (273, 2)])

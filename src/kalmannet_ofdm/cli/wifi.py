@@ -11,7 +11,7 @@ _PLOTTED_PACKETS = 200
 
 @click.command()
 @click.argument("file")
-@click.option("--receiver", default="ep", help="ls, kalman, em, ep or turbo.")
+@click.option("--receiver", default="ep", help="turbo, or any that `list` shows, such as ls or auto.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON line a packet.")
 @click.option(
     "--format",

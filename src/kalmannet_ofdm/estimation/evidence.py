@@ -1,6 +1,6 @@
 """Evidence rules: what the symbols of a tone say about its channel.
 
-Channels are [frame, block, rx, tx, tone]. Link matrices are as in `phy.equalisers.Symbols`.
+Channels are [frame, block, rx, tx, tone]. Link matrices are as in `Symbols`.
 Noise and variances are [frame, block, tone]. Axes of size 1 broadcast.
 """
 
@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm._tensors import as_complex, contract, identity, kron, total_power
-from kalmannet_ofdm.phy.detection.equalisers import Symbols
+from kalmannet_ofdm.phy.detection.observation import Observation
+from kalmannet_ofdm.phy.detection.protocol import Symbols
 
 
 class Evidence(NamedTuple):
     """The likelihood exp(−Hᴴ·d·H + 2·Re zᴴ·H) of each tone's channel H."""
 
-    precision: Tensor  # d, a link matrix
+    precision: Tensor  # d, a link matrix; or real [frame, block, 1, tx, tone] for streams taken apart
     information: Tensor  # z, shaped like the channel
 
 
@@ -34,13 +35,12 @@ def times(matrix: Tensor, channel: Tensor) -> Tensor:
     """A link matrix applied to each receive antenna's links."""
     if matrix.shape[2] == 1:
         return matrix * channel
-    return (matrix.unsqueeze(2) * channel.unsqueeze(3)).sum(dim=4)
+    return contract(matrix.unsqueeze(2), channel.unsqueeze(3), 4)
 
 
 def diagonal(matrix: Tensor) -> Tensor:
     """The real diagonal [frame, block, size, tone] of [frame, block, size, size, tone]."""
-    entries = matrix.diagonal(dim1=2, dim2=3).mT
-    return entries.real if entries.is_complex() else entries
+    return matrix.diagonal(dim1=2, dim2=3).mT.real if matrix.is_complex() else matrix.flatten(2, 3)
 
 
 def trace(matrix: Tensor) -> Tensor:
@@ -67,16 +67,6 @@ def symbol_doubt(symbols: Symbols, channel: Tensor, variance: Tensor) -> Tensor:
     return (power + trace(spread) * variance).clamp(min=0.0)
 
 
-def expected_misfit(
-    y: Tensor, symbols: Symbols, channel: Tensor, variance: Tensor, error_gain: float
-) -> Tensor:
-    """E|Y − X·H|² averaged over each frame's used tones, [frame, 1, 1]: EM's estimate of the noise."""
-    spread = symbol_doubt(symbols, channel, variance) + trace(symbols.coherent) * variance
-    used = trace(symbols.energy) > 0
-    error = (misfit(y, symbols.mean, channel) + spread / error_gain) * used
-    return error.sum(dim=[1, 2], keepdim=True) / used.sum(dim=[1, 2], keepdim=True)
-
-
 def _blend(a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Tensor:
     """a·x + b·y for real weights on each tone, in two passes over the links."""
     return torch.addcmul(as_complex(a) * x, as_complex(b), y)
@@ -86,6 +76,20 @@ def em_evidence(y: Tensor, symbols: Symbols, noise: Tensor) -> Evidence:
     """d = E[XᴴX]/σ² and z = E[X]ᴴ·Y/σ². For known symbols this is exact."""
     weight = per_link(noise.reciprocal())
     return Evidence(symbols.energy * weight, correlate(symbols.mean, y) * as_complex(weight))
+
+
+def pilot_evidence(seen: Observation, known: Symbols, residual: Tensor, apart: bool) -> Evidence:
+    """`em_evidence` of the `known` symbols, with the prior's `residual` as further noise.
+
+    Streams that are taken `apart` rely on their pilots' design to keep one another out, and count
+    2 % of a shared cell's other signals as noise.
+    """
+    noise = seen.noise + trace(known.energy) * residual
+    if not apart:
+        return em_evidence(seen.y, known, noise)
+    energy = diagonal(known.energy).unsqueeze(2)
+    weight = (per_link(noise) + 0.02 * (energy.sum(dim=3, keepdim=True) - energy)).reciprocal()
+    return Evidence(energy * weight, correlate(known.mean, seen.y) * as_complex(weight))
 
 
 def ep_evidence(
@@ -106,22 +110,39 @@ def ep_evidence(
     return Evidence(precision, gradient + times(precision, channel + per_link(variance) * gradient))
 
 
+def evidence_apart(
+    y: Tensor, symbols: Symbols, noise: Tensor, channel: Tensor, variance: Tensor, doubt: Tensor
+) -> Evidence:
+    """`ep_evidence` for each multiplexed stream alone; `variance` v° is [frame, block, tx, tone].
+
+    Stream j takes the others' mean signal away, and counts their channel error as noise:
+    dⱼ = |E xⱼ|²/(σ² + doubt + Σᵢ≠ⱼ |E xᵢ|²·vᵢ°).
+    """
+    coherent = diagonal(symbols.coherent)
+    own = coherent * variance
+    others = (own.sum(dim=2, keepdim=True) - own).clamp(min=0.0)
+    precision = (coherent / ((noise + doubt).unsqueeze(2) + others)).unsqueeze(2)
+    weight = per_link((noise + (diagonal(symbols.energy) * variance).sum(dim=2)).reciprocal())
+    gradient = correlate(symbols.mean, y) - times(symbols.energy, channel)
+    return Evidence(
+        precision, _blend((1 + precision * variance.unsqueeze(2)) * weight, gradient, precision, channel)
+    )
+
+
 def leave_one_out(channel: Tensor, cov: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor]:
     """Take each tone's own evidence out of its posterior: v° = v/(1 − v·d), H° = Ĥ + v°·(d·Ĥ − z).
 
-    `cov` is [frame, block, g, g, tone] over g links that are estimated jointly.
-    Returns H°, and v° averaged over links.
+    `cov` is as in a `Posterior`. Returns H°, and v° [frame, block, link or 1, tone].
     """
     group = cov.shape[2]
     if group == 1:
         variance = cov / (1 - cov * evidence.precision).clamp(min=1e-3)
-        return _blend(1 + variance * evidence.precision, channel, -variance, evidence.information), trace(
-            variance
-        )
+        cavity = _blend(1 + variance * evidence.precision, channel, -variance, evidence.information)
+        return cavity, diagonal(variance)
     pull = times(evidence.precision, channel) - evidence.information
     v, d = cov.movedim(4, 2), evidence.precision.movedim(4, 2)
     d = kron(identity(group // d.shape[-1], v), d)
     system = 1.0001 * identity(group, v) - v @ d
     wider = torch.linalg.solve_ex(system, v.expand_as(system))[0].movedim(2, 4)
     shift = times(wider, pull.flatten(2, 3).unflatten(2, [-1, group]))
-    return channel + shift.reshape(channel.shape), diagonal(wider).mean(dim=2).clamp(min=0.0)
+    return channel + shift.reshape(channel.shape), diagonal(wider).clamp(min=0.0)

@@ -1,6 +1,6 @@
 """The bridge between tones and the Kalman core: evidence in, a channel posterior out."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,14 +12,19 @@ from kalmannet_ofdm._tensors import (
     identity,
     is_double,
     kron,
+    matrix_root,
     to_double,
     to_pairs,
     to_single,
 )
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.estimation.bands import Bands, overlapping_bands, prior_by_user
 from kalmannet_ofdm.estimation.evidence import Evidence, diagonal, times
-from kalmannet_ofdm.kalman import StateSpace, kalman_smoother
+from kalmannet_ofdm.estimation.protocol import Posterior
+from kalmannet_ofdm.estimation.timing import TimingSearch
+from kalmannet_ofdm.kalman import Gaussian, StateSpace, kalman_smoother, update
 from kalmannet_ofdm.kalman.first_order import is_well_scaled, smooth_first_order
+from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.dynamics import column_dynamics, lattice
 from kalmannet_ofdm.priors.prior import Prior
@@ -27,33 +32,69 @@ from kalmannet_ofdm.priors.prior import Prior
 MAX_STATES = 2048
 
 
-class Posterior(NamedTuple):
-    """The channel on the tones, and the states that it came from. A covariance may be left out."""
+class Plan(NamedTuple):
+    """How a `KalmanEstimator` takes its grid apart.
 
-    channel: Tensor  # [frame, block, rx, tx, tone]
-    cov: Tensor  # [frame or 1, block, g, g, tone] over jointly estimated links; real if g = 1
-    state_mean: Tensor  # [frame, block, state, column]
-    state_cov: Tensor | None  # [frame or 1, block, state, state]
+    Attributes:
+        bands: `whole`; `users`, each in its own eigenbasis; or `overlapping` ones as wide as the prior.
+        rank: eigenvectors for each user; by default all but 1e-5 of the power.
+        timing_search_s: first look for each frame's delay within ± this value.
+        streams_apart: estimate multiplexed streams one by one, whose cost is linear in their number.
+        orthogonal: turn a nearly dependent basis into an orthogonal one for the same prior.
+    """
+
+    bands: Literal["whole", "users", "overlapping"] = "whole"
+    rank: int | None = None
+    timing_search_s: float = 0.0
+    streams_apart: bool = False
+    orthogonal: bool = False
 
 
-class ChannelEstimator(nn.Module):
-    """Maps a grid's links onto a state space whose states run over (lag, link, basis column).
+class KalmanEstimator(nn.Module):
+    """The `Estimator` that smooths a state space whose states run over (lag, link, basis column).
 
     Links that nothing couples share a covariance and become columns of one right-hand side.
     Spatial multiplexing or transmit correlation joins the links of a receive antenna into one
-    state, and receive correlation joins them all.
+    state, and receive correlation joins them all. Each band, and each stream that is taken
+    apart, is a further row of the batch.
     """
 
-    def __init__(self, grid: Grid, prior: Prior):
+    rotation: Tensor | None
+    link_root: Tensor | None
+
+    def __init__(self, grid: Grid, prior: Prior, plan: Plan | None = None):
         super().__init__()
-        prior.check(grid)
-        self.prior = prior
-        self.num_rx, self.num_tx = grid.num_rx, grid.num_tx
+        plan = plan or Plan()
+        self.timing = None
+        if plan.timing_search_s:
+            scout = KalmanEstimator(grid, prior, plan._replace(timing_search_s=0.0))
+            self.timing = TimingSearch(grid, scout, plan.timing_search_s, by_user=plan.bands == "users")
+        self.band_tones, self.one_basis = [list(range(grid.num_tones))], True
+        if plan.bands == "users":
+            self.band_tones = grid.user_tones()
+            prior, self.one_basis = prior_by_user(grid, prior, plan.rank)
+        elif plan.bands == "overlapping":
+            self.band_tones = overlapping_bands(grid, prior.num_tones)
+        self.repeats_prior = plan.bands == "overlapping"
+        prior.check(grid, any_width=self.repeats_prior)
+        self.prior, self.bands = prior, Bands(grid.num_tones, self.band_tones)
+        self.register_buffer("rotation", None, persistent=False)
+        per_column = [
+            x for x in (prior.reflection, prior.rx_correlation, prior.tx_correlation) if x is not None
+        ]
+        if plan.orthogonal and all(len(part) == 1 for part in per_column):
+            self.rotation = _orthogonalising(self.basis().detach())
+
+        apart = plan.streams_apart and grid.space_time_code.is_multiplexing
+        if apart and (prior.tx_correlation is not None or prior.rx_correlation is not None):
+            raise InputError("streams cannot be estimated apart under a prior that couples antennas")
+        self.streams = grid.num_tx if apart else 1
+        self.num_rx, self.num_tx = grid.num_rx, grid.num_tx // self.streams
         self.group = 1
         if prior.rx_correlation is not None:
             self.group = grid.num_rx * grid.num_tx
         elif prior.tx_correlation is not None or grid.space_time_code.is_multiplexing:
-            self.group = grid.num_tx
+            self.group = self.num_tx
         self.size = self.group * prior.rank
         alpha, is_white = from_pairs(prior.reflection), prior.rx_correlation is prior.tx_correlation is None
         self.first_order = is_white and alpha.numel() == 1 and not alpha.is_meta and is_well_scaled(alpha)
@@ -62,11 +103,12 @@ class ChannelEstimator(nn.Module):
                 f"the prior needs {self.size * prior.order} Kalman states, and the limit is "
                 f"{MAX_STATES}; lower its rank"
             )
+        root = None if is_white or alpha.is_meta else matrix_root(self.coefficient_cov().detach())
+        self.register_buffer("link_root", None if root is None else to_pairs(root), persistent=False)
 
     def coefficient_cov(self) -> Tensor:
         """The prior covariance of one block's coefficients, [size, size]."""
-        basis = from_pairs(self.prior.basis)
-        links = identity(self.num_tx if self.group > 1 else 1, basis).unsqueeze(0)
+        links = identity(self.num_tx if self.group > 1 else 1, from_pairs(self.prior.basis)).unsqueeze(0)
         if self.prior.tx_correlation is not None:
             links = from_pairs(self.prior.tx_correlation).mT
         if self.prior.rx_correlation is not None:
@@ -76,94 +118,152 @@ class ChannelEstimator(nn.Module):
 
     def model(self) -> StateSpace:
         """The prior as a state space."""
-        reflection, cov = from_pairs(self.prior.reflection), self.coefficient_cov().unsqueeze(0)
-        if reflection.shape[0] == 1:
-            return self.shared_model(reflection, cov, cov)
-        reflection, order = reflection.repeat(self.group, 1), self.prior.order
-        transition = column_dynamics(reflection, self.size)[0].unsqueeze(0)
-        drive = lattice(reflection)[1].squeeze(-1).T.reshape(-1, 1)
-        process_cov = drive * drive.mH * cov.repeat(1, order, order)
-        return StateSpace(
-            transition, process_cov, torch.zeros_like(drive).unsqueeze(0), kron(identity(order, cov), cov)
-        )
+        cov = self.coefficient_cov().unsqueeze(0)
+        return self.shared_model(from_pairs(self.prior.reflection), cov, cov)
 
     def shared_model(self, reflection: Tensor, level_cov: Tensor, change_cov: Tensor) -> StateSpace:
-        """The state space in which all coefficients follow `reflection` [frame or 1, order].
+        """The state space of coefficients that follow `reflection` [row or 1, order].
 
-        The coefficients start with covariance `level_cov` [frame or 1, size, size], and
-        `change_cov` scales all that moves them. Equal covariances give a stationary process.
+        They start with covariance `level_cov` [row or 1, size, size], and `change_cov` scales all
+        that moves them. Equal covariances give a stationary process. Where the prior gives each
+        basis column its own dynamics, those are kept.
         """
-        transition, gain = lattice(reflection)
-        eye = identity(reflection.shape[-1], reflection)
+        own = from_pairs(self.prior.reflection)
+        if own.shape[0] == 1:
+            transition, gain = lattice(reflection)
+            order, process_cov = reflection.shape[-1], kron(gain * gain.mH, change_cov)
+        else:
+            own, order = own.repeat(self.group, 1), self.prior.order
+            transition = column_dynamics(own, self.size)[0].unsqueeze(0)
+            drive = lattice(own)[1].squeeze(-1).T.reshape(-1, 1)
+            process_cov = drive * drive.mH * change_cov.repeat(1, order, order)
+        eye = identity(order, reflection)
         first = eye[:, :1] * eye[:1]
         initial_cov = kron(first, level_cov) + kron(eye - first, change_cov)
-        mean = torch.zeros_like(initial_cov[:1, :, :1])
-        return StateSpace(transition, kron(gain * gain.mH, change_cov), mean, initial_cov)
+        return StateSpace(transition, process_cov, torch.zeros_like(initial_cov[:1, :, :1]), initial_cov)
 
-    def _basis(self, like: Tensor) -> Tensor:
-        return from_pairs(self.prior.basis.double() if is_double(like) else self.prior.basis)
+    def typical_reflection(self) -> Tensor:
+        """The prior's dynamics [1, order]; the mean by power, where each column has its own."""
+        own = from_pairs(self.prior.reflection)
+        if own.shape[0] == 1:
+            return own
+        powers = self.column_powers().mean(dim=0).unsqueeze(1)
+        return (own * powers).sum(dim=0, keepdim=True) / powers.sum()
+
+    def over_links(self, cov: Tensor) -> Tensor:
+        """[row, size, size] from one link's `cov` [row, rank, rank], with the prior's antenna correlation."""
+        each = kron(identity(self.group, cov), cov)
+        root = self.link_root
+        return each if root is None else from_pairs(root) @ each @ from_pairs(root)
+
+    def for_rows(self, x: Tensor, rows: int) -> Tensor:
+        """[band or 1, ...] → [row or 1, ...]."""
+        return x if x.shape[0] == 1 else x.repeat([rows // x.shape[0]] + [1] * (x.dim() - 1))
+
+    def basis(self, in_double: bool = False) -> Tensor:
+        """B of each band, [band or 1, tone of the band, rank]."""
+        basis = from_pairs(self.prior.basis.double() if in_double else self.prior.basis).unsqueeze(0)
+        if not self.repeats_prior:
+            basis = self.bands.split(basis.mT).mT[: 1 if self.one_basis else self.bands.count]
+        rotation = self.rotation
+        return basis if rotation is None else basis @ from_pairs(rotation).to(basis.dtype)
 
     def _products(self, like: Tensor) -> Tensor:
-        """B[k, p]*·B[k, q] as [tone, rank²], which turns J and the variances into one product each."""
-        basis = self._basis(like)
-        return (basis.conj().unsqueeze(2) * basis.unsqueeze(1)).flatten(1)
+        """B[k, p]*·B[k, q] as [band or 1, tone, rank²], so that J and variances are one product each."""
+        basis = self.basis(is_double(like))
+        return (basis.conj().unsqueeze(3) * basis.unsqueeze(2)).flatten(2)
+
+    def _on_grid(self, part: Tensor) -> Tensor:
+        """A part [..., tone] of the prior on all tones of the grid."""
+        if not self.repeats_prior:
+            return part
+        return self.bands.merge(part.expand([self.bands.count] + list(part.shape)))[0]
+
+    def split(self, x: Tensor, frames: int) -> Tensor:
+        """[frame or 1, block, rx, tx, tone] → the same for each row; a tx axis of 1 broadcasts."""
+        if self.streams * self.bands.count > 1:
+            x = x.expand(frames, -1, -1, -1, -1)
+        if self.streams > 1:
+            x = x.expand(-1, -1, -1, self.streams, -1).movedim(3, 1).flatten(0, 1).unsqueeze(3)
+        return self.bands.split(x)
+
+    def merge(self, x: Tensor) -> Tensor:
+        """The inverse of `split`."""
+        x = self.bands.merge(x)
+        return x if self.streams == 1 else x.squeeze(3).unflatten(0, [-1, self.streams]).movedim(1, 3)
 
     def project_precision(self, precision: Tensor) -> Tensor:
-        """J = Bᴴ·diag(d)·B for real d [..., tone]: [..., rank, rank]."""
-        pairs = precision @ to_pairs(self._products(precision)).flatten(1)
+        """J = Bᴴ·diag(d)·B for real d [row, ..., tone of the band]: [row, ..., rank, rank]."""
+        pairs = by_band(precision, to_pairs(self._products(precision)).flatten(2))
         return from_pairs(pairs.unflatten(-1, [self.prior.rank, self.prior.rank, 2]))
 
+    def project_information(self, information: Tensor) -> Tensor:
+        """η = Bᴴ·z for z [row, ..., tone of the band]: [row, ..., rank]."""
+        return by_band(information, self.basis(is_double(information)).conj())
+
     def project(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
-        """J [frame or 1, block, size, size] and η = Bᴴ·z [frame, block, size, column]."""
+        """J [row or 1, block, size, size] and η [row, block, size, column]."""
         d, z = evidence
         if self.prior.mean is not None:
-            z = z - times(d, from_pairs(self.prior.mean).expand_as(z))
+            z = z - times(d, self._on_grid(from_pairs(self.prior.mean)).expand_as(z))
+        d, z = self.split(d, z.shape[0]), self.split(z, z.shape[0])
         if d.shape[2] == 1:
             precision = self.project_precision(d[:, :, 0, 0])
         else:
-            blocks = (d @ self._products(d)).unflatten(-1, [self.prior.rank, -1])
+            blocks = by_band(d, self._products(d)).unflatten(-1, [self.prior.rank, -1])
             precision = blocks.transpose(3, 4).flatten(2, 3).flatten(3)
         if precision.shape[-1] < self.size:
             precision = kron(identity(self.size // precision.shape[-1], precision), precision)
-        information = z @ self._basis(z).conj()
-        return precision, information.flatten(2).unflatten(2, [-1, self.size]).mT
+        return precision, self.project_information(z).flatten(2).unflatten(2, [-1, self.size]).mT
 
     def expand(self, mean: Tensor, cov: Tensor | None) -> Posterior:
         """The channel B·a and its covariance on each tone, from the states' moments."""
         rank, size = self.prior.rank, self.size
         coefficients = mean[:, :, :size].mT.flatten(2).unflatten(2, [self.num_rx, self.num_tx, rank])
-        channel = coefficients.contiguous() @ self._basis(mean).T
+        channel = self.merge(by_band(coefficients.contiguous(), self.basis(is_double(mean)).mT))
         if self.prior.mean is not None:
-            channel = channel + from_pairs(self.prior.mean)
+            channel = channel + self._on_grid(from_pairs(self.prior.mean))
         if cov is None:
             return Posterior(channel, torch.zeros_like(channel.real[:1, :, :1, :1]), mean, cov)
         blocks = cov[:, :, :size, :size].unflatten(3, [-1, rank]).unflatten(2, [-1, rank])
         blocks = blocks.transpose(3, 4).flatten(4)
         if self.group > 1:
-            return Posterior(channel, blocks @ self._products(cov).mH, mean, cov)
-        variance = to_pairs(blocks).flatten(4) @ to_pairs(self._products(cov)).flatten(1).T
-        return Posterior(channel, variance.clamp(min=0.0), mean, cov)
+            return Posterior(channel, self.merge(by_band(blocks, self._products(cov).mH)), mean, cov)
+        variance = by_band(to_pairs(blocks).flatten(4), to_pairs(self._products(cov)).flatten(2).mT)
+        return Posterior(channel, self.merge(variance.clamp(min=0.0)), mean, cov)
 
     def variance(self, posterior: Posterior) -> Tensor:
         """Each link's error variance, residual included; it broadcasts to the channel's shape."""
-        links = diagonal(posterior.cov).clamp(min=0.0) + self.prior.residual
-        return links.unflatten(2, [-1, min(self.group, self.num_tx)])
+        links = diagonal(posterior.cov).clamp(min=0.0) + self.residual()
+        return links.unflatten(2, [-1, min(self.group, self.num_tx) * self.streams])
+
+    def residual(self) -> Tensor:
+        """The power that the basis misses, [tone]."""
+        return self._on_grid(self.prior.residual)
+
+    def align(self, seen: Observation) -> Tensor | None:
+        """exp(−j2π·f·τ) for each frame's likeliest delay τ, if there is a timing search."""
+        if self.timing is not None:
+            return self.timing(seen)
+        return None
 
     def centred(self, channel: Tensor) -> Tensor:
         """Ĥ − E[H]: the part of `channel` [..., tone] that the basis describes."""
         if self.prior.mean is not None:
-            channel = channel - from_pairs(self.prior.mean)
+            channel = channel - self._on_grid(from_pairs(self.prior.mean))
         return channel
 
     def unrelated_error(self, channel: Tensor) -> Tensor:
         """E|H − Ĥ|² = |Ĥ − E[H]|² + var(H) under the prior, were the estimate Ĥ independent of H."""
-        return (
-            abs2(self.centred(channel)) + abs2(from_pairs(self.prior.basis)).sum(dim=1) + self.prior.residual
-        )
+        return abs2(self.centred(channel)) + self.power()
+
+    def power(self) -> Tensor:
+        """The prior variance of a link, [tone]."""
+        return self._on_grid(abs2(from_pairs(self.prior.basis)).sum(dim=1)) + self.residual()
 
     def column_powers(self) -> Tensor:
-        """The mean power on a tone of each basis column, [rank]."""
-        return abs2(from_pairs(self.prior.basis)).mean(dim=0)
+        """The mean power on a tone of each basis column, [band or 1, rank]."""
+        return abs2(self.basis()).mean(dim=1)
 
     def forward(
         self,
@@ -178,25 +278,63 @@ class ChannelEstimator(nn.Module):
         if widen:
             evidence = Evidence(to_double(evidence.precision), to_double(evidence.information))
         precision, information = self.project(evidence)
-        alpha = from_pairs(self.prior.reflection).flatten().to(precision.dtype)
-        if model is None and self._is_first_order(alpha):
-            mean, state_cov = smooth_first_order(alpha, precision, information, covariance)
-        else:
-            f, q, start, spread = self.model() if model is None else model
-            if widen:
-                f, q, start, spread = to_double(f), to_double(q), to_double(start), to_double(spread)
-            states = spread.shape[-1] if all_states else self.size
-            mean, state_cov, _ = kalman_smoother(
-                StateSpace(f, q, start, spread), precision, information, states, covariance, False
-            )
+        mean, state_cov = self.smooth(model, precision, information, covariance, all_states)
         channel, cov, mean, state_cov = self.expand(mean, state_cov)
         if widen:
             narrow = None if state_cov is None else to_single(state_cov)
             return Posterior(to_single(channel), to_single(cov), to_single(mean), narrow)
         return Posterior(channel, cov, mean, state_cov)
 
+    def smooth(
+        self,
+        model: StateSpace | None,
+        precision: Tensor,
+        information: Tensor,
+        covariance: bool,
+        all_states: bool,
+    ) -> tuple[Tensor, Tensor | None]:
+        """The states' means and covariances, from J and η of `project`."""
+        alpha = from_pairs(self.prior.reflection).flatten().to(precision.dtype)
+        if model is None and self._is_first_order(alpha):
+            return smooth_first_order(alpha, precision, information, covariance)
+        f, q, start, spread = self.model() if model is None else model
+        if is_double(precision):
+            f, q, start, spread = to_double(f), to_double(q), to_double(start), to_double(spread)
+        states = spread.shape[-1] if all_states else self.size
+        found = kalman_smoother(
+            StateSpace(f, q, start, spread), precision, information, states, covariance, False
+        )
+        return found.mean, found.cov
+
+    def update(self, belief: Gaussian, evidence: Evidence) -> Posterior:
+        """One Kalman update with the evidence of a single block."""
+        precision, information = self.project(evidence)
+        step = update(belief, precision[:, 0], information[:, 0])
+        return self.expand(step.mean.unsqueeze(1), step.cov.unsqueeze(1))
+
     def _is_first_order(self, alpha: Tensor) -> bool:
         if not self.first_order or alpha.requires_grad:
             return False
         # α may have been trained since this module was built; on a CPU looking costs nothing.
         return is_well_scaled(alpha) if alpha.is_cpu and has_values(alpha) else True
+
+
+def by_band(x: Tensor, matrices: Tensor) -> Tensor:
+    """x [row, ..., k] times its band's matrix of `matrices` [band or 1, k, l]."""
+    if matrices.shape[0] == 1:
+        return x @ matrices[0]
+    product = x.reshape(x.shape[0] // matrices.shape[0], matrices.shape[0], -1, x.shape[-1]) @ matrices
+    return product.view(list(x.shape[:-1]) + [matrices.shape[2]])
+
+
+def _orthogonalising(basis: Tensor) -> Tensor | None:
+    """A unitary V that makes B·V orthogonal, as real pairs; None if B is far from dependent.
+
+    Taps that the band cannot resolve differ in directions that single precision loses beside the
+    strong ones. In an orthogonal basis each direction keeps a scale of its own.
+    """
+    wide = basis.to("cpu", torch.complex128)
+    unit = wide / wide.norm(dim=1, keepdim=True).clamp(min=1e-30)
+    if torch.linalg.eigvalsh(unit.mH @ unit + torch.diag_embed(~unit.any(dim=1))).min() > 0.05:
+        return None
+    return to_pairs(torch.linalg.eigh(wide.mH @ wide)[1].flip(2).to(basis))

@@ -8,9 +8,10 @@ import torch
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, field_validator, model_validator
 from torch import Tensor
 
+from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._settings import Settings
 from kalmannet_ofdm._tensors import phasor
-from kalmannet_ofdm.errors import unknown_name
+from kalmannet_ofdm.errors import InputError, unknown_name
 from kalmannet_ofdm.phy.constellation import BITS_PER_SYMBOL
 from kalmannet_ofdm.phy.nr import NrSlot
 from kalmannet_ofdm.phy.space_time import SpaceTimeCode
@@ -30,7 +31,16 @@ def _tone_range(value: Any) -> Any:
     return tuple(range(start, min(stop, MAX_TONES) + 1, step))
 
 
+def _modulation(value: Any) -> str:
+    name = re.sub(r"^qam(\d+)$", r"\1qam", re.sub(r"[-_ ]", "", str(value).lower()))
+    name = "qpsk" if name == "4qam" else name
+    if name not in BITS_PER_SYMBOL:
+        raise unknown_name("modulation", str(value), BITS_PER_SYMBOL)
+    return name
+
+
 Tones = Annotated[tuple[NonNegativeInt, ...], BeforeValidator(_tone_range)]
+_Plane = tuple[tuple[int, ...], ...]
 
 
 class Grid(Settings):
@@ -40,15 +50,18 @@ class Grid(Settings):
         num_tones: N. Tone k lies at (k − N//2)·`subcarrier_spacing_hz`.
         num_ofdm_symbols: symbols in a frame, a whole number of space-time blocks.
         prefix_s: the cyclic prefix; by default a quarter of the useful symbol.
-        modulation: bpsk, qpsk, 16qam, 64qam or 256qam.
+        modulation: bpsk, qpsk, 16qam, 64qam, 256qam or 1024qam; or one for each stream.
+        bits_per_cell: [symbol, tone] or [stream, symbol, tone], in place of `modulation`. A cell with
+            no bits and no pilot is not ours: it gives no evidence and no LLRs.
         differential: code QPSK differentially along time, starting from each pilot.
-        space_time_code: single, alamouti, ostbc3, ostbc4, multiplex2 to multiplex4, or matrices.
+        space_time_code: single, alamouti, ostbc3, ostbc4, multiplex2 to multiplex8, or matrices.
         pilots: for each block, a count k (on tones ⌊j·N/k⌋ of the used ones) or a list of tones.
             Give one count for all blocks, a list that repeats, {block: entry} with an
             optional "default", or a boolean mask [block, tone]. With `users`, tones count
             within each user's band.
         pilot_symbols: (real, imaginary) values that repeat over the pilots in the order of
             block, tone and space-time symbol. By default QPSK drawn from `pilot_seed`.
+            A zero leaves the cell empty for that stream.
         null_tones: guards and DC, which carry nothing.
         subcarriers: each tone's frequency in spacings, where they are not evenly spaced.
         users: each user's tones. Users have independent channels; other tones are null.
@@ -61,7 +74,8 @@ class Grid(Settings):
     num_ofdm_symbols: Annotated[int, Field(ge=1, le=1 << 16)] = 12
     subcarrier_spacing_hz: PositiveFloat = 15e3
     prefix_s: Annotated[float, Field(ge=0)] | None = None
-    modulation: str = "16qam"
+    modulation: str | tuple[str, ...] = "16qam"
+    bits_per_cell: _Plane | tuple[_Plane, ...] | None = None
     differential: bool = False
     space_time_code: SpaceTimeCode = Field(default="single", validate_default=True)  # type: ignore[assignment]
     num_rx: Annotated[int, Field(ge=1, le=256)] = 1
@@ -82,16 +96,23 @@ class Grid(Settings):
         keys = NrSlot.model_validate(values["nr"]).grid_keys()
         if twice := keys.keys() & values.keys():
             raise ValueError(f"nr sets {min(twice)}; change the slot's own keys, such as nr.resource_blocks")
+        code = SpaceTimeCode.model_validate(values.get("space_time_code", "single"))
+        if code.num_tx > 1 or values.get("users") or values.get("null_tones"):
+            raise ValueError(
+                "nr has the pilots of one port on all its tones, so it takes no second stream, users or "
+                "null_tones; for several layers or users, take the grid of kn.nr.PUSCHReceiver"
+            )
         return {**{key: value for key, value in values.items() if key != "nr"}, **keys}
 
     @field_validator("modulation", mode="before")
     @classmethod
-    def _modulation_name(cls, value: Any) -> str:
-        name = re.sub(r"^qam(\d+)$", r"\1qam", re.sub(r"[-_ ]", "", str(value).lower()))
-        name = "qpsk" if name == "4qam" else name
-        if name not in BITS_PER_SYMBOL:
-            raise unknown_name("modulation", str(value), BITS_PER_SYMBOL)
-        return name
+    def _modulation_names(cls, value: Any) -> str | tuple[str, ...]:
+        return tuple(map(_modulation, value)) if isinstance(value, list | tuple) else _modulation(value)
+
+    @field_validator("bits_per_cell", "subcarriers", "null_tones", "users", mode="before")
+    @classmethod
+    def _from_array(cls, value: Any) -> Any:
+        return value.tolist() if isinstance(value, Tensor | np.ndarray) else value
 
     @field_validator("pilots", mode="before")
     @classmethod
@@ -124,6 +145,7 @@ class Grid(Settings):
         ):
             raise ValueError(f"subcarriers must list {self.num_tones} ascending frequencies")
         self._check_tones()
+        self._check_bits()
         if not self.data_mask().any():
             raise ValueError("pilots and null tones leave no room for data")
         if self.differential:
@@ -141,8 +163,53 @@ class Grid(Settings):
         if not self.user_tones() or not all(self.user_tones()):
             raise ValueError("every user needs at least one tone that is not null")
 
+    def _check_bits(self) -> None:
+        streams, plane = self.space_time_code.num_symbols, [self.num_ofdm_symbols, self.num_tones]
+        if isinstance(self.modulation, tuple) and len(self.modulation) != streams:
+            raise ValueError(f"modulation has {len(self.modulation)} entries for {streams} streams")
+        if self.bits_per_cell is None:
+            return
+        bits = np.array(self.bits_per_cell, dtype=object)
+        if list(bits.shape) not in (plane, [streams, *plane]):
+            raise ValueError(f"bits_per_cell must be {plane} or {[streams, *plane]}, got {list(bits.shape)}")
+        if unknown := set(bits.flat) - {0, *BITS_PER_SYMBOL.values()}:
+            raise ValueError(f"bits_per_cell holds {min(unknown)}; a cell has 0, 1, 2, 4, 6, 8 or 10 bits")
+        blocks = bits.reshape(-1, self.num_slots, self.num_tones)
+        if (blocks != blocks[:, :1]).any():
+            raise ValueError("bits_per_cell must be the same on all symbols of a space-time block")
+
+    @classmethod
+    @accepts_arrays
+    def from_pilots(cls, pilots: Tensor, **keys: Any) -> Self:
+        """The grid whose antennas send `pilots` [tx, symbol, tone] or [symbol, tone], 0 off the pilots.
+
+        Several antennas are multiplexed streams unless `keys` name a `space_time_code`.
+        """
+        sent = (pilots[None] if pilots.dim() == 2 else pilots).detach().to("cpu", torch.complex128)
+        if sent.dim() != 3 or not sent.isfinite().all() or not sent.any():
+            raise InputError(
+                f"pilots must be finite, not all 0, and [tx, symbol, tone]; got {list(sent.shape)}"
+            )
+        keys = {"space_time_code": f"multiplex{len(sent)}" if len(sent) > 1 else "single", **keys}
+        code = keys["space_time_code"]
+        code = SpaceTimeCode.named(code) if isinstance(code, str) else SpaceTimeCode(**dict(code))
+        if len(sent) != code.num_tx or sent.shape[1] % code.num_slots:
+            raise InputError(f"pilots of shape {list(sent.shape)} do not fill blocks of the space-time code")
+        blocks = sent.unflatten(1, (-1, code.num_slots)).permute(1, 3, 2, 0)
+        mask = (blocks != 0).flatten(2).any(dim=2)
+        symbols = code.decode(blocks[mask])
+        if not torch.allclose(code.encode(symbols), blocks[mask], atol=1e-4 * float(sent.abs().max())):
+            raise InputError("pilots must pass through the space-time code, so that XᴴX ∝ I")
+        sizes = {"num_ofdm_symbols": sent.shape[1], "num_tones": sent.shape[2]}
+        return cls(**{**sizes, "pilots": mask, "pilot_symbols": symbols, **keys})
+
     def _check_differential(self) -> None:
-        if self.modulation != "qpsk" or self.num_slots > 1 or self.pilot_symbols is not None:
+        if (
+            self.modulation != "qpsk"
+            or self.bits_per_cell
+            or self.num_slots > 1
+            or self.pilot_symbols is not None
+        ):
             raise ValueError("differential coding needs qpsk, default pilots and one-slot blocks")
         if self.data_mask()[0].any() or self.num_tx == 3:
             raise ValueError(
@@ -164,16 +231,17 @@ class Grid(Settings):
 
     @property
     def bits_per_symbol(self) -> int:
-        return BITS_PER_SYMBOL[self.modulation]
+        """Of the largest constellation."""
+        return int(self._stated_bits().max())
 
     @property
     def bits_per_tone(self) -> int:
-        """Bits that one data tone carries in one block."""
+        """The most bits that one data tone carries in one block."""
         return self.bits_per_symbol * self.space_time_code.num_symbols
 
     @property
     def num_bits(self) -> int:
-        return int(self.data_mask().sum()) * self.bits_per_tone
+        return int(self.cell_bits().sum())
 
     @property
     def prefix_duration(self) -> float:
@@ -198,6 +266,12 @@ class Grid(Settings):
         index = self.subcarriers or range(-(self.num_tones // 2), (self.num_tones + 1) // 2)
         return torch.tensor(list(index), dtype=torch.float64) * self.subcarrier_spacing_hz
 
+    def tone_positions(self) -> list[int] | None:
+        """Each tone's distance from the first in spacings; None unless all are whole numbers."""
+        steps = (self.frequencies() - self.frequencies()[0]) / self.subcarrier_spacing_hz
+        return steps.round().long().tolist() if (steps - steps.round()).abs().max() < 1e-6 else None
+
+    @accepts_arrays
     def delay_response(self, delays: Tensor) -> Tensor:
         """exp(−j2π·f·τ), [..., tone, delay], for `delays` [..., delay] in seconds."""
         frequencies = self.frequencies().to(delays).unsqueeze(-1)
@@ -243,15 +317,37 @@ class Grid(Settings):
                 tones += [band[k] for k in entry]
         return tones
 
+    def _stated_bits(self) -> Tensor:
+        """[block or 1, tone or 1, stream or 1], pilots and null tones not yet left out."""
+        if self.bits_per_cell is None:
+            names = [self.modulation] if isinstance(self.modulation, str) else self.modulation
+            return torch.tensor([[[BITS_PER_SYMBOL[name] for name in names]]])
+        bits = torch.tensor(self.bits_per_cell).view(-1, self.num_ofdm_symbols, self.num_tones)
+        return bits[:, :: self.num_slots].movedim(0, 2)
+
+    def cell_bits(self) -> Tensor:
+        """The bits of each data symbol, [block, tone, stream or space-time symbol]; 0 off the data."""
+        bits = (self.used_mask() & ~self.pilot_mask()).unsqueeze(2) * self._stated_bits()
+        return bits.expand(-1, -1, self.space_time_code.num_symbols)
+
     def data_mask(self) -> Tensor:
         """bool [block, tone]."""
-        return self.used_mask() & ~self.pilot_mask()
+        return self.cell_bits().any(dim=2)
+
+    def bit_mask(self) -> Tensor:
+        """bool [block, tone, stream, bit]: the places of a frame's bits, which run over it in order."""
+        return torch.arange(self.bits_per_symbol) < self.cell_bits().unsqueeze(3)
 
     def user_bits(self) -> list[Tensor]:
         """For each user, where its bits lie among the frame's."""
-        tone_of_bit = self.data_mask().nonzero()[:, 1].repeat_interleave(self.bits_per_tone)
+        tone_of_bit = self.bit_mask().nonzero()[:, 1]
         owned = (torch.isin(tone_of_bit, torch.tensor(tones)) for tones in self.user_tones())
         return [mask.nonzero().squeeze(1) for mask in owned]
+
+    def stream_bits(self) -> list[Tensor]:
+        """For each stream, where its bits lie among the frame's."""
+        stream = self.bit_mask().nonzero()[:, 2]
+        return [(stream == j).nonzero().squeeze(1) for j in range(self.space_time_code.num_symbols)]
 
     def pilot_grid(self) -> Tensor:
         """The pilots as each antenna sends them, complex128 [tx, symbol, tone], 0 elsewhere.

@@ -8,15 +8,17 @@ from kalmannet_ofdm.errors import InputError, needs_extra
 from kalmannet_ofdm.phy.grid import Grid
 
 
-def from_resource_grid(resource_grid: Any, modulation: str = "16qam", num_rx: int = 1) -> Grid:
+def from_resource_grid(
+    resource_grid: Any, modulation: str | tuple[str, ...] = "16qam", num_rx: int = 1
+) -> Grid:
     """The grid of a `ResourceGrid`, for `num_rx` receive antennas.
 
-    Up to four streams, over all transmitters, become spatial multiplexing.
+    Up to eight streams, over all transmitters, become spatial multiplexing.
     """
     pattern, used = resource_grid.pilot_pattern, resource_grid.effective_subcarrier_ind.tolist()
     masks = pattern.mask.flatten(0, 1).cpu().bool()
-    if len(masks) > 4 or not (masks == masks[0]).all():
-        raise InputError("the resource grid needs at most 4 streams, all with the same pilot mask")
+    if len(masks) > 8 or not (masks == masks[0]).all():
+        raise InputError("the resource grid needs at most 8 streams, all with the same pilot mask")
     mask = torch.zeros(resource_grid.num_ofdm_symbols, resource_grid.fft_size, dtype=torch.bool)
     mask[:, used] = masks[0]
     return Grid(

@@ -8,20 +8,20 @@ import torch
 from pydantic import model_validator
 from torch import Tensor
 
+from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._settings import Settings
 from kalmannet_ofdm.errors import unknown_name
 
 Matrices = tuple[tuple[tuple[float, ...], ...], ...]
 
+MAX_STREAMS = 8
 _RATE_THREE_QUARTERS = ["a b c 0", "-b* a* 0 c", "-c* 0 a* -b", "0 -c* b* a"]
 _DESIGNS = {
     "single": ["a"],
     "alamouti": ["a b", "-b* a*"],
     "ostbc3": [row.rsplit(" ", 1)[0] for row in _RATE_THREE_QUARTERS],
     "ostbc4": _RATE_THREE_QUARTERS,
-    "multiplex2": ["a b"],
-    "multiplex3": ["a b c"],
-    "multiplex4": ["a b c d"],
+    **{f"multiplex{count}": [" ".join("abcdefgh"[:count])] for count in range(2, MAX_STREAMS + 1)},
 }
 
 
@@ -39,6 +39,12 @@ def _matrices(rows: Sequence[str]) -> dict[str, Any]:
     return {"a": a.tolist(), "b": b.tolist()}
 
 
+def _design(name: str) -> dict[str, Any]:
+    if name.strip().lower() not in _DESIGNS:
+        raise unknown_name("space-time code", name, _DESIGNS)
+    return _matrices(_DESIGNS[name.strip().lower()])
+
+
 class SpaceTimeCode(Settings):
     """Real matrices `a` and `b`, each [symbol, slot, antenna], or in a config a code's name.
 
@@ -52,11 +58,7 @@ class SpaceTimeCode(Settings):
     @model_validator(mode="before")
     @classmethod
     def _from_name(cls, value: Any) -> Any:
-        if not isinstance(value, str):
-            return value
-        if value.strip().lower() not in _DESIGNS:
-            raise unknown_name("space-time code", value, _DESIGNS)
-        return _matrices(_DESIGNS[value.strip().lower()])
+        return _design(value) if isinstance(value, str) else value
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -69,6 +71,10 @@ class SpaceTimeCode(Settings):
         if not (self.is_multiplexing or self._is_orthogonal()):
             raise ValueError("the code is neither orthogonal (XᴴX ∝ I) nor spatial multiplexing")
         return self
+
+    @classmethod
+    def named(cls, name: str) -> Self:
+        return cls(**_design(name))
 
     @property
     def num_symbols(self) -> int:
@@ -94,10 +100,17 @@ class SpaceTimeCode(Settings):
         both = torch.stack([a, 1j * b], dim=1)
         return both * math.sqrt(2 * self.num_slots / max(float(both.abs().square().sum()), 1e-300))
 
+    @accepts_arrays
     def encode(self, symbols: Tensor) -> Tensor:
         """Complex symbols [..., symbol] → blocks [..., slot, antenna]."""
         parts = torch.view_as_real(symbols.resolve_conj()).to(symbols.dtype)
         return torch.einsum("...nk,nkst->...st", parts, self.generators().to(symbols))
+
+    def decode(self, blocks: Tensor) -> Tensor:
+        """The symbols [..., symbol] whose blocks come nearest to `blocks` [..., slot, antenna]."""
+        generators = self.generators().to(blocks)
+        parts = torch.einsum("...st,nkst->...nk", blocks, generators.conj()).real
+        return torch.view_as_complex((parts / generators.abs().square().sum(dim=(2, 3))).contiguous())
 
     def _is_orthogonal(self) -> bool:
         g = self.generators().flatten(0, 1)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._tensors import from_pairs, to_pairs
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.phy.constellation import Constellation
@@ -15,27 +16,28 @@ class Transmitter(nn.Module):
 
     pilots: Tensor
     data_mask: Tensor
-    data_index: Tensor
+    bit_index: Tensor
+    order: Tensor
 
     def __init__(self, grid: Grid, dtype: torch.dtype = torch.float32):
         super().__init__()
         self.grid = grid
         self.constellation = Constellation(grid.bits_per_symbol)
-        data_mask = grid.data_mask()
         self.register_buffer("pilots", to_pairs(grid.pilot_grid()), persistent=False)
-        self.register_buffer("data_mask", data_mask, persistent=False)
-        self.register_buffer("data_index", data_mask.flatten().nonzero()[:, 0], persistent=False)
+        self.register_buffer("data_mask", grid.data_mask(), persistent=False)
+        self.register_buffer("bit_index", grid.bit_mask().flatten().nonzero()[:, 0], persistent=False)
+        self.register_buffer("order", grid.cell_bits().contiguous(), persistent=False)
         self.to(dtype)
 
+    @accepts_arrays
     def forward(self, bits: Tensor) -> Tensor:
         """`bits` [frame, bit] → complex [frame, tx, symbol, tone]."""
         grid, code = self.grid, self.grid.space_time_code
-        shape = (len(self.data_index), code.num_symbols, grid.bits_per_symbol)
-        if bits.dim() != 2 or bits.shape[1] != shape[0] * grid.bits_per_tone:
-            raise InputError(f"bits must be [frame, {grid.num_bits}], got {list(bits.shape)}")
-        data = self.constellation.modulate(bits.unflatten(1, shape))
-        symbols = data.new_zeros(len(bits), self.data_mask.numel(), code.num_symbols)
-        symbols = symbols.index_copy(1, self.data_index, data).unflatten(1, self.data_mask.shape)
+        if bits.dim() != 2 or bits.shape[1] != len(self.bit_index):
+            raise InputError(f"bits must be [frame, {len(self.bit_index)}], got {list(bits.shape)}")
+        labels = bits.new_zeros(len(bits), *self.order.shape, self.constellation.bits_per_symbol)
+        labels.flatten(1).index_copy_(1, self.bit_index, bits)
+        symbols = self.constellation.modulate(labels, self.order)
         sent = code.encode(symbols).permute(0, 4, 1, 3, 2).flatten(2, 3)
         if grid.differential:
             return differential_encode(sent, from_pairs(self.pilots), self.data_mask)

@@ -5,12 +5,14 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm._arrays import accepts_arrays, from_numpy
 from kalmannet_ofdm._tensors import abs2
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.priors.dynamics import yule_walker
 from kalmannet_ofdm.priors.prior import Prior
 
 
+@accepts_arrays
 def fit_prior(
     channels: Tensor | Iterable[Tensor],
     rank: int | None = None,
@@ -27,7 +29,7 @@ def fit_prior(
         loading: see `yule_walker`.
     """
     frequency, time, count = torch.tensor(0.0), torch.tensor(0.0), 0
-    for batch in [channels] if isinstance(channels, Tensor) else channels:
+    for batch in map(from_numpy, [channels] if isinstance(channels, Tensor) else channels):
         if batch.dim() < 2 or not batch.is_complex() or not torch.isfinite(batch).all():
             raise InputError("channel samples must be finite, complex and [..., block, tone]")
         series = batch.reshape(-1, *batch.shape[-2:]).to(torch.complex128)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor, nn
 
+from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._tensors import abs2, from_pairs, to_pairs
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.phy.grid import Grid
@@ -41,6 +42,7 @@ class Prior(nn.Module):
         tx_correlation: Tensor | None
         time_correlation: Tensor | None
 
+    @accepts_arrays
     def __init__(
         self,
         basis: Tensor,
@@ -94,11 +96,13 @@ class Prior(nn.Module):
         return matrix
 
     @classmethod
+    @accepts_arrays
     def from_taps(cls, grid: Grid, delays: Tensor, powers: Tensor, reflection: Values, **parts: Any) -> Self:
         """Independent taps with `delays` in seconds: basis[k, l] = √pₗ·exp(−j2π·fₖ·τₗ)."""
         return cls(grid.delay_response(delays.double()) * powers.double().sqrt(), reflection, **parts)
 
     @classmethod
+    @accepts_arrays
     def from_covariance(
         cls, covariance: Tensor, reflection: Values, rank: int | None = None, **parts: Any
     ) -> Self:
@@ -116,6 +120,35 @@ class Prior(nn.Module):
         reference = torch.linspace(1, 2, len(values)).square().to(vectors) @ vectors
         scaled = vectors * torch.exp(-1j * reference.angle()) * values.sqrt()
         return cls(scaled[:, :rank], reflection, abs2(scaled[:, rank:]).sum(dim=1), **parts)
+
+    @classmethod
+    def for_streams(cls, priors: Sequence["Prior"]) -> Self:
+        """One prior in which transmit antenna or stream j has `priors[j]`, independent of the others.
+
+        The bases stand side by side, and each column's transmit covariance selects its own stream.
+        """
+        parts = [prior.parts() for prior in priors]
+        if not parts or len({prior.num_tones for prior in priors}) > 1:
+            raise InputError("give one prior for each stream, all on the same tones")
+        if any({"rx_correlation", "tx_correlation"} & set(own) for own in parts):
+            raise InputError("the prior of one stream takes no antenna correlation")
+        order, basis = max(prior.order for prior in priors), torch.cat([own["basis"] for own in parts], dim=1)
+        reflection = [
+            nn.functional.pad(own["reflection"], [0, order - prior.order]).expand(prior.rank, -1)
+            for own, prior in zip(parts, priors)
+        ]
+        stream = torch.eye(len(priors)).repeat_interleave(torch.tensor([p.rank for p in priors]), dim=0)
+        means = torch.broadcast_tensors(*(own.get("mean", torch.zeros_like(basis[:, 0])) for own in parts))
+        return cls(
+            basis,
+            torch.cat(reflection),
+            torch.stack([own["residual"] for own in parts]).mean(dim=0),
+            torch.cat([torch.atleast_2d(m)[..., None, :].flatten(1, -2) for m in means], dim=1)
+            if any("mean" in own for own in parts)
+            else None,
+            tx_correlation=torch.diag_embed(stream),
+            dtype=priors[0].basis.dtype,
+        )
 
     def parts(self) -> dict[str, Tensor]:
         """The constructor's tensors by name: `Prior(**prior.parts())` is the same prior."""
@@ -147,13 +180,17 @@ class Prior(nn.Module):
         reduced = Prior.from_covariance(wide @ wide.mH, **options)
         return reduced.replace(residual=reduced.residual + residual)
 
-    def check(self, grid: Grid) -> None:
-        """Refuse a grid that this prior does not describe."""
-        if self.num_tones != grid.num_tones:
+    def check(self, grid: Grid, *, any_width: bool = False) -> None:
+        """Refuse a grid that this prior does not describe, on all its tones or on bands of `any_width`."""
+        if self.num_tones != grid.num_tones and not any_width:
             raise InputError(f"the prior has {self.num_tones} tones, and the grid has {grid.num_tones}")
         parts = self.parts()
         for name, size in (("rx_correlation", grid.num_rx), ("tx_correlation", grid.num_tx)):
             if name in parts and parts[name].shape[-1] != size:
                 raise InputError(f"the prior's {name} is not {size}×{size}, as the grid needs")
-        if "mean" in parts and parts["mean"].shape[:-1] not in ((), (grid.num_rx, grid.num_tx)):
+        if "mean" in parts and parts["mean"].shape[:-1] not in (
+            (),
+            (grid.num_rx, grid.num_tx),
+            (1, grid.num_tx),
+        ):
             raise InputError(f"the prior's mean is not for {grid.num_rx} rx × {grid.num_tx} tx antennas")

@@ -1,47 +1,49 @@
 """`ep-adaptive`: the analytic rival of the learned receivers."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from kalmannet_ofdm._tensors import abs2, as_complex, from_pairs
-from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.estimation.evidence import Evidence, diagonal, expected_misfit
-from kalmannet_ofdm.estimation.kalman import Posterior
-from kalmannet_ofdm.phy.detection.equalisers import Symbols
+from kalmannet_ofdm._tensors import abs2
+from kalmannet_ofdm.estimation.evidence import Evidence, diagonal
+from kalmannet_ofdm.estimation.kalman import Plan
+from kalmannet_ofdm.estimation.noise import expected_misfit
+from kalmannet_ofdm.estimation.protocol import Posterior
+from kalmannet_ofdm.kalman import StateSpace
 from kalmannet_ofdm.phy.detection.observation import Observation
+from kalmannet_ofdm.phy.detection.protocol import Symbols
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.dynamics import lag_weights
 from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.loop import Assumptions, KalmanReceiver
-
-
-def require_shared_dynamics(prior: Prior, receiver: str) -> None:
-    correlated = prior.rx_correlation is not None or prior.tx_correlation is not None
-    if correlated or len(prior.reflection) > 1:
-        raise InputError(f"{receiver} needs a prior with uncorrelated antennas and one α for all taps")
+from kalmannet_ofdm.receivers.hooks import Assumptions, revised
+from kalmannet_ofdm.receivers.loop import KalmanReceiver
 
 
 class AdaptiveReceiver(KalmanReceiver):
     """`ep` that re-estimates each frame's dynamics, coefficient powers and noise by EM.
 
     The model carries one more lag than the prior's order, so that the smoothed states hold every
-    moment that the AR fit needs.
+    moment that the AR fit needs. A prior's antenna correlation and per-tap dynamics are kept.
     """
 
-    def __init__(self, grid: Grid, prior: Prior, iterations: int = 4):
-        require_shared_dynamics(prior, "ep-adaptive")
-        super().__init__(grid, prior, iterations=iterations)
+    def __init__(
+        self, grid: Grid, prior: Prior, iterations: int = 4, *, plan: Plan | None = None, **parts: Any
+    ):
+        super().__init__(grid, prior, iterations=iterations, plan=plan, **parts)
 
     def assume(self, seen: Observation) -> Assumptions:
         cov = self.estimator.coefficient_cov().unsqueeze(0)
-        return self._assumptions(from_pairs(self.estimator.prior.reflection), cov, seen.noise)
+        model = self._model(self.estimator.typical_reflection(), cov)
+        return Assumptions(model, seen.noise, torch.jit.annotate(list[Tensor], []))
 
-    def _assumptions(self, reflection: Tensor, cov: Tensor, noise: Tensor) -> Assumptions:
-        model = self.estimator.shared_model(torch.nn.functional.pad(reflection, [0, 1]), cov, cov)
-        return Assumptions(model, noise, torch.jit.annotate(list[Tensor], []))
+    def _model(self, reflection: Tensor, cov: Tensor) -> StateSpace:
+        return self.estimator.shared_model(torch.nn.functional.pad(reflection, [0, 1]), cov, cov)
 
     def estimate(self, assumed: Assumptions, evidence: Evidence, covariance: bool) -> Posterior:
-        return self.estimator(assumed.model, evidence, True, True, assumed.in_double)
+        return self.estimator(
+            assumed.model, evidence, covariance=True, all_states=True, in_double=assumed.in_double
+        )
 
     def adapt(
         self,
@@ -63,17 +65,23 @@ class AdaptiveReceiver(KalmanReceiver):
             dim1=2, dim2=4
         )
         moments = moments.unflatten(3, [-1, rank]).mean(dim=3)
-        powers = moments[:, 0, 0].real.clamp(min=1e-6).repeat(1, self.estimator.group)
-        pooled = (moments * self.estimator.column_powers()).sum(dim=-1)
-        reflection = _burg(pooled, self.model_of(assumed).transition)
-        noise = assumed.noise if turn == 0 else self._noise(seen, symbols, posterior)
-        return self._assumptions(reflection, as_complex(torch.diag_embed(powers)), noise)
+        own = self.estimator.coefficient_cov()
+        share = own.diagonal().real.unflatten(0, [-1, rank]).mean(dim=0).clamp(min=1e-6)
+        amplitude = (moments[:, 0, 0].real / share).clamp(min=1e-6).sqrt().repeat(1, self.estimator.group)
+        reflection = self.estimator.typical_reflection()
+        if self.estimator.prior.reflection.shape[0] == 1:
+            weights = self.estimator.for_rows(self.estimator.column_powers(), moments.shape[0])
+            reflection = _burg(
+                (moments * weights[:, None, None]).sum(dim=-1), self.model_of(assumed).transition
+            )
+        model = self._model(reflection, amplitude.unsqueeze(2) * own * amplitude.unsqueeze(1))
+        return revised(assumed, model, assumed.noise if turn == 0 else self._noise(seen, symbols, posterior))
 
     def _noise(self, seen: Observation, symbols: Symbols, posterior: Posterior) -> Tensor:
         """The re-estimated noise, at most 20 dB below the reported level."""
         variance = diagonal(posterior.cov).mean(dim=2)
         level = expected_misfit(seen.y, symbols, posterior.channel, variance, self.detector.error_gain)
-        return torch.maximum(level - self.estimator.prior.residual.mean(), 0.01 * seen.noise).clamp(min=1e-5)
+        return torch.maximum(level - self.estimator.residual().mean(), 0.01 * seen.noise).clamp(min=1e-5)
 
 
 def _burg(moments: Tensor, transition: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Receiving a grid band by band: each user's tones, or overlapping stretches of a wide grid."""
+"""Bands around a receiver that takes no `Plan`, such as a network or a peer's. Ours cut the grid inside."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,18 +7,21 @@ import torch
 from torch import Tensor, nn
 
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.estimation.bands import best_sources, depth_in_band, overlapping_bands
 from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.base import Receiver, Reception
 from kalmannet_ofdm.receivers.oracles import Oracle, Truth
-from kalmannet_ofdm.receivers.timing import TimingSearch
+from kalmannet_ofdm.receivers.timing import TimedReceiver
 
 Build = Callable[[Grid, Prior], Receiver]
 
 
 def band_grid(grid: Grid, tones: list[int]) -> Grid:
     """The single-user grid that consists of `tones`."""
+    if grid.bits_per_cell is not None or not isinstance(grid.modulation, str):
+        raise InputError("this receiver cannot take a grid of mixed modulations in bands")
     return grid.replace(
         num_tones=len(tones),
         subcarriers=(grid.frequencies()[tones] / grid.subcarrier_spacing_hz).tolist(),
@@ -45,7 +48,7 @@ class _Group(nn.Module):
         bands = x.index_select(-1, self.tones.flatten()).unflatten(-1, list(self.tones.shape))
         return bands.expand([frames] + list(bands.shape[1:])).movedim(-2, 1).flatten(0, 1)
 
-    def _as_tones(self, x: Tensor) -> Tensor:
+    def as_tones(self, x: Tensor) -> Tensor:
         return x.unflatten(0, [-1, self.tones.shape[0]]).movedim(1, -2).flatten(-2)
 
     def forward(self, seen: Observation, every_stage: bool) -> list[Reception]:
@@ -62,7 +65,7 @@ class _Group(nn.Module):
 
     def rejoin(self, found: Reception) -> Reception:
         llr = found.llr.unflatten(0, [-1, self.tones.shape[0]]).flatten(1)
-        return Reception(llr, self._as_tones(found.channel), self._as_tones(found.channel_var))
+        return Reception(llr, self.as_tones(found.channel), self.as_tones(found.channel_var))
 
 
 class BandedReceiver(Receiver):
@@ -82,13 +85,14 @@ class BandedReceiver(Receiver):
         members, bit_depths, tone_depths = [], [], []
         for receiver, bands in groups:
             tones = torch.tensor(bands)
-            depth = -(torch.arange(tones.shape[1]) - (tones.shape[1] - 1) / 2).abs()
+            depth = depth_in_band(tones.shape[1])
             block, tone = data[:, tones[0]].nonzero().T
             bits = (number[block, tones[:, tone]][..., None] * len(within) + within).flatten(1)
             members.append(_Group(receiver, tones, bits))
             tone_depths.append(depth.repeat(len(tones)))
             bit_depths.append(depth[tone].repeat_interleave(len(within)).repeat(len(tones)))
         self.groups = nn.ModuleList(members)
+        self.scales_antennas = all(receiver.scales_antennas for receiver, _ in groups)
         bit_source = _deepest([g.bits for g in members], bit_depths, grid.num_bits)
         tone_source = _deepest([g.tones for g in members], tone_depths, grid.num_tones)
         self.register_buffer("bit_source", bit_source, persistent=False)
@@ -101,6 +105,12 @@ class BandedReceiver(Receiver):
             results.append(group(seen, every_stage))
         count = min([len(r) for r in results])
         return [self.merge([r[stage - count] for r in results]) for stage in range(count)]
+
+    def from_pilots(self, seen: Observation) -> Reception:
+        groups: Any = self.groups
+        parts = [group.receiver.from_pilots(group.split(seen)) for group in groups]
+        channel, variance = ([g.as_tones(part[i]) for g, part in zip(groups, parts)] for i in (1, 2))
+        return Reception(seen.noise, self._place(channel), self._place(variance))
 
     def merge(self, parts: list[Reception]) -> Reception:
         """One result on the whole grid from those of the groups; tones in no band are zero."""
@@ -117,9 +127,7 @@ class BandedReceiver(Receiver):
 
 def _deepest(targets: list[Tensor], depths: list[Tensor], count: int) -> Tensor:
     """For each of `count` places, the deepest entry that targets it; past the end if none does."""
-    target, order = (torch.cat([x.flatten() for x in targets]), torch.cat(depths).argsort(stable=True))
-    best = torch.full((count,), -1).scatter_reduce(0, target[order], torch.arange(len(order)), "amax")
-    return torch.where(best < 0, len(order), order[best])
+    return best_sources(torch.cat([x.flatten() for x in targets]), torch.cat(depths), count)
 
 
 class MultiUserReceiver(BandedReceiver):
@@ -154,14 +162,9 @@ class SubBandReceiver(BandedReceiver):
     """
 
     def __init__(self, grid: Grid, prior: Prior, build: Build):
-        if grid.users is not None or grid.subcarriers is not None or prior.num_tones > grid.num_tones:
-            raise InputError(
-                "sub-bands need evenly spaced tones, one user, and a prior no wider than the grid"
-            )
-        width, used = prior.num_tones, grid.used_mask().nonzero()[:, 0]
-        last = max(int(used[-1]) + 1 - width, 0)
-        starts = [*range(int(used[0]), last, width - width // 4), last]
-        groups = _alike(grid, [list(range(start, start + width)) for start in starts], lambda tones: [])
+        if grid.subcarriers is not None:
+            raise InputError("sub-bands around this receiver need evenly spaced tones")
+        groups = _alike(grid, overlapping_bands(grid, prior.num_tones), lambda tones: [])
         super().__init__(grid, prior, [(build(band_grid(grid, bands[0]), prior), bands) for bands in groups])
 
 
@@ -217,4 +220,4 @@ def innermost(receiver: nn.Module) -> nn.Module:
         if len(receiver.groups) > 1:
             raise InputError("training needs bands that are shifted copies of one another")
         receiver = receiver.get_submodule("groups.0.receiver")
-    return receiver.receiver if isinstance(receiver, TimingSearch) else receiver
+    return receiver.receiver if isinstance(receiver, TimedReceiver) else receiver

@@ -1,13 +1,23 @@
 """The interface that every receiver has."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from kalmannet_ofdm._arrays import accepts_arrays
+from kalmannet_ofdm._precision import full_precision
 from kalmannet_ofdm._tensors import has_values
+from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.phy.detection.detector import Detector
-from kalmannet_ofdm.phy.detection.observation import Observation, select_frames
+from kalmannet_ofdm.phy.detection.observation import (
+    Observation,
+    antenna_scales,
+    check_samples,
+    noise_levels,
+    select_frames,
+)
+from kalmannet_ofdm.phy.detection.protocol import SoftDetector
 from kalmannet_ofdm.phy.grid import Grid
 
 
@@ -19,31 +29,85 @@ class Reception(NamedTuple):
     channel_var: Tensor  # the error variance of `channel`, real, the same shape
 
 
+def rescaled(found: Reception, scale: Tensor | None) -> Reception:
+    """The result for y, from that for y/`scale`; `scale` is [frame or 1, rx or 1, 1, 1]."""
+    if scale is None:
+        return found
+    factor = scale.unsqueeze(2).to(found.channel_var.dtype)
+    return Reception(found.llr, found.channel * factor, found.channel_var * factor.square())
+
+
 class Receiver(nn.Module):
     """A receiver for one grid. It holds no state between calls. Subclasses implement `receive`."""
 
-    def __init__(self, grid: Grid, dtype: torch.dtype = torch.float32):
+    def __init__(
+        self, grid: Grid, dtype: torch.dtype = torch.float32, *, detector: SoftDetector | None = None
+    ):
         super().__init__()
         self.grid = grid
-        self.detector = Detector(grid, dtype)
+        self.detector = Detector(grid, dtype, detector)
         # A CPU takes a large batch in parts that its cache can hold.
-        self.chunk = max(8, (1 << 15) // (grid.num_rx * grid.num_tones))
+        self.chunk = max(8 if grid.num_tones <= 512 else 1, (1 << 15) // (grid.num_rx * grid.num_tones))
+        self.scales_antennas = True
+
+    @accepts_arrays
+    @full_precision()
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return super().__call__(*args, **kwargs)
 
     def forward(self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None) -> Reception:
-        """Estimate the channel and detect the data.
+        """Estimate the channel and detect the data. NumPy arrays serve as tensors.
 
         Args:
             y: the received grid, complex [frame, rx, symbol, tone].
-            noise_var: the complex noise variance per antenna and tone, a scalar or [frame].
+            noise_var: the complex noise variance of a cell: a scalar, [frame], [frame, rx] or
+                [frame, rx, tone], where axes of size 1 broadcast.
             pilots: complex [tx, symbol, tone] or [frame, tx, symbol, tone], zero on data;
                 by default the grid's.
         """
-        seen = self.detector.observe(y, noise_var, pilots)
-        if not (y.is_cpu and has_values(y)) or y.shape[0] <= self.chunk:
+        seen, scale = self.prepare(y, noise_var, pilots)
+        return rescaled(self.in_chunks(seen), scale)
+
+    @accepts_arrays
+    @full_precision()
+    def trace(
+        self, y: Tensor, noise_var: Tensor | float | None = None, pilots: Tensor | None = None
+    ) -> list[Reception]:
+        """Like `forward`, but returns the result before each iteration as well as the final one."""
+        seen, scale = self.prepare(y, noise_var, pilots)
+        return [rescaled(stage, scale) for stage in self.receive(seen, True)]
+
+    @accepts_arrays
+    @full_precision()
+    def estimate_from_pilots(
+        self, y: Tensor, noise_var: Tensor | float | None = None, pilots: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """`channel` and `channel_var` of `forward` before any iteration, with no detection."""
+        seen, scale = self.prepare(y, noise_var, pilots)
+        return rescaled(self.from_pilots(seen), scale)[1:]
+
+    def prepare(
+        self, y: Tensor, noise_var: Tensor | float | None, pilots: Tensor | None
+    ) -> tuple[Observation, Tensor | None]:
+        """The checked arguments, and the scale that y was divided by, if any; see `rescaled`."""
+        if noise_var is None:
+            raise InputError("this receiver needs noise_var; auto finds it by itself")
+        check_samples(y, self.detector.shape)
+        noise = noise_levels(noise_var, y)
+        if noise.shape[1] == 1 or not self.scales_antennas:
+            return self.detector.arrange(y, noise, pilots), None
+        scale = antenna_scales(noise)
+        return self.detector.arrange(y / scale.unsqueeze(3), noise / scale.square(), pilots), scale.unsqueeze(
+            3
+        )
+
+    def in_chunks(self, seen: Observation) -> Reception:
+        """The final result of `receive`."""
+        frames = seen.y.shape[0]
+        if not (seen.y.is_cpu and has_values(seen.y)) or frames <= self.chunk:
             return self.receive(seen, False)[-1]
         parts = [
-            self.receive(select_frames(seen, i, self.chunk), False)[-1]
-            for i in range(0, y.shape[0], self.chunk)
+            self.receive(select_frames(seen, i, self.chunk), False)[-1] for i in range(0, frames, self.chunk)
         ]
         return Reception(
             torch.cat([part.llr for part in parts]),
@@ -51,13 +115,13 @@ class Receiver(nn.Module):
             torch.cat([part.channel_var for part in parts]),
         )
 
-    def trace(self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None) -> list[Reception]:
-        """Like `forward`, but returns the result before each iteration as well as the final one."""
-        return self.receive(self.detector.observe(y, noise_var, pilots), True)
-
     def receive(self, seen: Observation, every_stage: bool) -> list[Reception]:
         """The final result, after those of earlier stages if `every_stage` is set."""
         raise NotImplementedError
+
+    def from_pilots(self, seen: Observation) -> Reception:
+        """The channel from the pilots alone. Its `llr` means nothing."""
+        raise InputError(f"{type(self).__name__} makes no estimate from the pilots alone")
 
     def reception(self, llr: Tensor, channel: Tensor, variance: Tensor) -> Reception:
         """Lay out `channel` [frame, block, rx, tx, tone] and its broadcastable `variance`."""

@@ -1,16 +1,20 @@
 """EM baselines whose channel estimate rests on one block at a time."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from kalmannet_ofdm._tensors import identity
-from kalmannet_ofdm.estimation.evidence import Evidence, trace
-from kalmannet_ofdm.estimation.kalman import Posterior
+from kalmannet_ofdm.estimation.evidence import Evidence, per_link, trace
+from kalmannet_ofdm.estimation.kalman import Plan
+from kalmannet_ofdm.estimation.protocol import Posterior
 from kalmannet_ofdm.kalman import Gaussian, update
 from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.loop import Assumptions, KalmanReceiver
+from kalmannet_ofdm.receivers.hooks import Assumptions
+from kalmannet_ofdm.receivers.loop import KalmanReceiver
 
 
 class EmLeastSquaresReceiver(KalmanReceiver):
@@ -19,14 +23,34 @@ class EmLeastSquaresReceiver(KalmanReceiver):
     A block is fitted with no more leading basis columns than it has tones with evidence.
     """
 
-    def __init__(self, grid: Grid, prior: Prior, iterations: int = 4, symbols: str = "soft"):
-        super().__init__(grid, prior, iterations=iterations, symbols=symbols, rule="em")
+    def __init__(
+        self,
+        grid: Grid,
+        prior: Prior,
+        iterations: int = 4,
+        symbols: str = "soft",
+        *,
+        plan: Plan | None = None,
+        **parts: Any,
+    ):
+        super().__init__(grid, prior, iterations=iterations, symbols=symbols, rule="em", plan=plan, **parts)
 
     def estimate(self, assumed: Assumptions, evidence: Evidence, covariance: bool) -> Posterior:
         precision, information = self.estimator.project(evidence)
-        count = (trace(evidence.precision) > 0).sum(dim=-1, keepdim=True) // evidence.precision.shape[2]
+        heard = (
+            self.estimator.split(per_link(trace(evidence.precision)), evidence.information.shape[0])[
+                :, :, 0, 0
+            ]
+            > 0
+        )
+        count = heard.sum(dim=-1, keepdim=True) // evidence.precision.shape[2]
+        noise = assumed.noise.mean(dim=2, keepdim=True)
         column = torch.arange(self.estimator.size, device=count.device) % self.estimator.prior.rank
-        width = 1e6 * assumed.noise * (column < count)
+        width = (
+            1e6
+            * noise.repeat_interleave(self.estimator.bands.count if noise.shape[0] > 1 else 1, dim=0)
+            * (column < count)
+        )
         flat = Gaussian(
             torch.zeros_like(information), identity(self.estimator.size, precision) * width.unsqueeze(-1)
         )
@@ -41,17 +65,37 @@ class EmMmseReceiver(KalmanReceiver):
     correlation α. Hard decisions then alternate with an MMSE estimate from that block alone.
     """
 
-    def __init__(self, grid: Grid, prior: Prior, iterations: int = 4, symbols: str = "hard"):
+    def __init__(
+        self,
+        grid: Grid,
+        prior: Prior,
+        iterations: int = 4,
+        symbols: str = "hard",
+        *,
+        plan: Plan | None = None,
+        **parts: Any,
+    ):
         prior = prior.replace(reflection=prior.parts()["reflection"][:, :1])
-        super().__init__(grid, prior, iterations=iterations, symbols=symbols, rule="em", schedule="forward")
+        super().__init__(
+            grid,
+            prior,
+            iterations=iterations,
+            symbols=symbols,
+            rule="em",
+            schedule="forward",
+            plan=plan,
+            **parts,
+        )
 
-    def filter_block(self, seen: Observation, predicted: Gaussian, turns: int) -> tuple[Evidence, Posterior]:
+    def filter_block(
+        self, seen: Observation, predicted: Gaussian, turns: int, block: int | None = None
+    ) -> tuple[Evidence, Posterior]:
         evidence = self.pilot_evidence(seen)
         posterior = self.condition(predicted, evidence)
         cov: Tensor = self.estimator.coefficient_cov().unsqueeze(0)
         memoryless = Gaussian(torch.zeros_like(cov[..., :1]), cov)
         for _ in range(turns):
             view = self.view(seen.noise, evidence, posterior)
-            evidence = self.gather(seen, view, self.detect(seen, view, None, False))
+            evidence = self.gather(seen, view, self.detect_block(seen, view, with_llr=False, block=block))
             posterior = self.condition(memoryless, evidence)
         return evidence, posterior

@@ -6,12 +6,16 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from kalmannet_ofdm._arrays import accepts_arrays
+from kalmannet_ofdm._precision import full_precision
 from kalmannet_ofdm._settings import Caseless, Settings
 from kalmannet_ofdm._tensors import abs2, from_pairs, has_values
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.estimation.kalman import KalmanEstimator, Plan
+from kalmannet_ofdm.estimation.timing import advanced, delayed
 from kalmannet_ofdm.kalman.imm import Mixture, imm_predict
-from kalmannet_ofdm.phy.detection.equalisers import Symbols
 from kalmannet_ofdm.phy.detection.observation import Observation, select_block
+from kalmannet_ofdm.phy.detection.protocol import Symbols
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.phy.ici import through
 from kalmannet_ofdm.priors.modes import Mode
@@ -70,12 +74,15 @@ class ImmReceiver(Receiver):
     and updates, always from the same prediction. The leading all-pilot symbols are the preamble.
     """
 
-    def __init__(self, grid: Grid, prior: Prior, **options: Any):
+    def __init__(self, grid: Grid, prior: Prior, *, plan: Plan | None = None, **options: Any):
         super().__init__(grid, prior.basis.dtype)
-        chosen = ImmOptions(**options)
-        prior.check(grid)
-        if grid.num_tx > 1 or grid.subcarriers is not None or grid.differential:
+        chosen, plan = ImmOptions(**options), plan or Plan()
+        if grid.num_tx > 1 or grid.subcarriers is not None or grid.differential or plan.bands != "whole":
             raise InputError("imm needs one transmit antenna, coherent QAM and a whole FFT grid")
+        if self.detector.is_mixed or self.detector.has_foreign_cells:
+            raise InputError("imm needs one modulation on all cells")
+        prior.check(grid)
+        self.timing = KalmanEstimator(grid, prior, plan).timing if plan.timing_search_s else None
         if prior.mean is not None or prior.rx_correlation is not None:
             raise InputError("imm needs a prior with no line of sight and no antenna correlation")
         self.bank = ModeBank(grid, prior, chosen.modes, chosen.switch_matrix(), chosen.trainable)
@@ -89,17 +96,22 @@ class ImmReceiver(Receiver):
         if self.preamble > 0:
             self.bank.check_preamble(from_pairs(self.detector.pilots)[:, self.preamble - 1])
 
+    @accepts_arrays
+    @full_precision()
     def track(self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None) -> Track:
         """Like calling the receiver, but also returns the mode probabilities and the taps."""
-        return self.follow(self.detector.observe(y, noise_var, pilots), None, True)
+        return self.follow(self.detector.observe(y, noise_var, pilots), None, with_taps=True)
 
     def receive(self, seen: Observation, every_stage: bool) -> list[Reception]:
-        found = self.follow(seen, None, False)
+        found = self.follow(seen, None, with_taps=False)
         return [Reception(found.llr, found.channel, found.channel_var)]
 
     def follow(self, seen: Observation, known: Tensor | None, with_taps: bool) -> Track:
         """Run through a frame. `known` [frame, symbol, tone] replaces the decisions, for an oracle."""
-        frames, modes = seen.y.shape[0], self.bank.modes()
+        ramp: Tensor | None = None
+        if self.timing is not None:
+            ramp = self.timing(seen)
+        seen, frames, modes = advanced(seen, ramp), seen.y.shape[0], self.bank.modes()
         if self.preamble > 0 and has_values(seen.pilots):
             self.bank.check_preamble(seen.pilots[:, self.preamble - 1, 0, 0])
         noise = (seen.noise.mean(dim=2) + self.bank.prior.residual.mean()).expand(frames, 1)
@@ -136,7 +148,7 @@ class ImmReceiver(Receiver):
 
         bits = self.detector.to_bits(seen, torch.cat(llrs, dim=3))
         found = self.reception(
-            bits, torch.stack(channels, 1).unsqueeze(3), torch.stack(variances, 1).unsqueeze(3)
+            bits, delayed(torch.stack(channels, 1).unsqueeze(3), ramp), torch.stack(variances, 1).unsqueeze(3)
         )
         return Track(
             found.llr, found.channel, found.channel_var, torch.stack(probabilities, 1), torch.stack(taps, 3)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from kalmannet_ofdm._tensors import abs2
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.estimation.evidence import expected_misfit
+from kalmannet_ofdm.estimation.noise import expected_misfit
 from kalmannet_ofdm.receivers.base import Receiver
 
 SNAP_DB = 4.0

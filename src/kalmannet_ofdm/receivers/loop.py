@@ -1,11 +1,14 @@
 """The loop that every Kalman receiver is: evidence → smoother → posterior → detector → evidence."""
 
+import sys
 from typing import Annotated, Any, Literal, NamedTuple
 
 import torch
 from pydantic import Field
 from torch import Tensor
 
+from kalmannet_ofdm._arrays import accepts_arrays
+from kalmannet_ofdm._precision import full_precision
 from kalmannet_ofdm._settings import Caseless, Settings
 from kalmannet_ofdm._tensors import abs2, has_values
 from kalmannet_ofdm.errors import InputError
@@ -14,19 +17,26 @@ from kalmannet_ofdm.estimation.evidence import (
     diagonal,
     em_evidence,
     ep_evidence,
+    evidence_apart,
     leave_one_out,
     per_link,
+    pilot_evidence,
     symbol_doubt,
     trace,
 )
-from kalmannet_ofdm.estimation.kalman import ChannelEstimator, Posterior
-from kalmannet_ofdm.kalman import Gaussian, StateSpace, predict, update
-from kalmannet_ofdm.phy.detection.equalisers import Symbols
-from kalmannet_ofdm.phy.detection.observation import Observation, select_block
-from kalmannet_ofdm.phy.fec.convolutional import Codec, Coding
+from kalmannet_ofdm.estimation.kalman import KalmanEstimator, Plan
+from kalmannet_ofdm.estimation.protocol import Estimator, Posterior
+from kalmannet_ofdm.estimation.timing import advanced, delayed
+from kalmannet_ofdm.kalman import Gaussian, StateSpace, predict
+from kalmannet_ofdm.phy.detection.observation import Observation, select_block, with_noise
+from kalmannet_ofdm.phy.detection.protocol import SoftDetector, Symbols
+from kalmannet_ofdm.phy.fec.codecs import make_codec
+from kalmannet_ofdm.phy.fec.convolutional import Coding
+from kalmannet_ofdm.phy.fec.protocol import Decoded, SoftDecoder
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.base import Receiver, Reception
+from kalmannet_ofdm.receivers.hooks import Assumptions, View, revised
 
 
 class LoopOptions(Settings):
@@ -52,91 +62,159 @@ class LoopOptions(Settings):
     coding: Coding | None = None
 
 
-class View(NamedTuple):
-    """The channel as the detector is shown it. All but `channel` broadcast to [frame, block, tone]."""
+class Outcome(NamedTuple):
+    """All that the loop has found when it ends."""
 
-    channel: Tensor
-    variance: Tensor
-    noise: Tensor
-    doubt_factor: Tensor | None = None  # on the symbol uncertainty in the evidence
-    weight: Tensor | None = None  # on the whole evidence
-    variance_factor: Tensor | None = None  # on the `channel_var` that is reported
+    stages: list[Reception]
+    decoded: Decoded | None
+    assumed: Assumptions
+    evidence: Evidence
 
 
-class Assumptions(NamedTuple):
-    """What the loop takes a frame's statistics to be. Adaptive receivers revise them each turn."""
+def _doubt(view: View, symbols: Symbols) -> Tensor:
+    doubt, factor = symbol_doubt(symbols, view.channel, view.variance), view.doubt_factor
+    return doubt if factor is None else doubt * factor
 
-    model: StateSpace | None  # None is the prior's own
-    noise: Tensor
-    memory: list[Tensor]  # whatever `adapt` wants to see again
-    in_double: bool = False  # smooth in double precision
+
+def _weighted(evidence: Evidence, weight: Tensor | None) -> Evidence:
+    if weight is None:
+        return evidence
+    return Evidence(evidence.precision * per_link(weight), evidence.information * per_link(weight))
+
+
+def _all_passed(decoded: Decoded) -> bool:
+    """Elsewhere than on a CPU, looking would make the loop wait for the device."""
+    passed = decoded.passed
+    return passed is not None and passed.is_cpu and has_values(passed) and bool(passed.all())
 
 
 class KalmanReceiver(Receiver):
-    """Joint channel estimation and detection around a Kalman smoother.
+    """Joint channel estimation and detection: one loop around an estimator, a detector and a decoder.
 
-    `KalmanReceiver(grid, prior, **options)` takes the options of `LoopOptions`; by default it is
-    `ep`. Subclasses change the loop through `refine`, `adapt`, `estimate` and `review`.
+    Subclasses change a step through the hooks `refine`, `reassess`, `adapt`, `estimate` and `review`.
+
+    Args:
+        grid, prior: the frame's layout, and the channel's statistics.
+        plan: how the default estimator, a `KalmanEstimator`, cuts the grid and finds its timing.
+        estimator: any `Estimator` in place of that one.
+        detector: any `SoftDetector`; by default an exact one wherever that is cheap.
+        decoder: any `SoftDecoder`. Its extrinsic LLRs sharpen the symbols in every turn.
+        options: those of `LoopOptions`; by default the receiver is `ep`.
     """
 
-    def __init__(self, grid: Grid, prior: Prior, **options: Any):
-        super().__init__(grid, prior.basis.dtype)
+    # TorchScript leaves out what these switch off, so a part need not have what it is not asked for.
+    __constants__ = ("by_block",)
+
+    def __init__(
+        self,
+        grid: Grid,
+        prior: Prior,
+        *,
+        plan: Plan | None = None,
+        estimator: Estimator | None = None,
+        detector: SoftDetector | None = None,
+        decoder: SoftDecoder | None = None,
+        **options: Any,
+    ):
+        super().__init__(grid, prior.basis.dtype, detector=detector)
         chosen = LoopOptions(**options)
-        if chosen.coding is not None and (chosen.schedule in ("forward", "helix") or grid.differential):
+        if decoder is not None:
+            # It may know something of each frame, such as a packet's length.
+            self.chunk = sys.maxsize
+        elif chosen.coding is not None:
+            decoder = make_codec(grid, chosen.coding, calls=chosen.iterations + 1)
+        if decoder is not None and (chosen.schedule in ("forward", "helix") or grid.differential):
             raise InputError("decoding in the loop needs coherent QAM and a cyclic or tracking schedule")
-        if chosen.coding is not None and chosen.tolerance > 0:
+        if decoder is not None and chosen.tolerance > 0:
             raise InputError("tolerance cannot stop a receiver that decodes in the loop")
-        self.iterations, self.schedule, self.tolerance = (
-            chosen.iterations,
-            chosen.schedule,
-            chosen.tolerance,
-        )
+        self.iterations, self.schedule, self.tolerance = chosen.iterations, chosen.schedule, chosen.tolerance
         self.is_ep, self.hard = chosen.rule == "ep", chosen.symbols == "hard"
-        self.widen_first_pass = chosen.iterations > 0
-        self.estimator = ChannelEstimator(grid, prior)
-        self.codec: Any = None if chosen.coding is None else Codec(grid, chosen.coding)
+        self.by_block, self.widen_first_pass = chosen.schedule != "cyclic", chosen.iterations > 0
+        self.estimator: Any = KalmanEstimator(grid, prior, plan) if estimator is None else estimator
+        self.decoder: Any = decoder
+        if self.by_block and not hasattr(self.estimator, "update"):
+            raise InputError(f"the {chosen.schedule} schedule needs an estimator that filters block by block")
+        self.streams_apart = getattr(self.estimator, "streams", 1) > 1
+        if self.streams_apart and not self.is_ep:
+            raise InputError("streams can be estimated apart only under the rule ep")
+        shares_pilots = self.streams_apart and bool(((grid.pilot_grid() != 0).sum(dim=0) > 1).any())
+        self.pilot_turns = 2 if shares_pilots else 0
+        self.scales_antennas = prior.mean is None and prior.rx_correlation is None
         self.to(prior.basis.device, prior.basis.dtype)
 
-    def estimate_from_pilots(
-        self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """`channel` and `channel_var` of `forward` before any iteration, with no detection."""
-        seen = self.detector.observe(y, noise_var, pilots)
-        posterior = self.estimate(self.assume(seen), self.pilot_evidence(seen), True)
-        found = self.reception(y, posterior.channel, self.estimator.variance(posterior))
-        return found.channel, found.channel_var
+    @accepts_arrays
+    @full_precision()
+    def decode(
+        self, y: Tensor, noise_var: Tensor | float | None = None, pilots: Tensor | None = None
+    ) -> Decoded:
+        """The decoder's last word, after `iterations` + 1 turns of it.
+
+        On a CPU the loop stops as soon as every codeword has passed its CRC.
+        """
+        return self.decoded(self.prepare(y, noise_var, pilots)[0])
+
+    def decoded(self, seen: Observation) -> Decoded:
+        if self.decoder is None:
+            raise InputError("decode needs a receiver with a decoder")
+        else:
+            decoded = self.run(seen, every_stage=False, to_decode=True).decoded
+            assert decoded is not None
+            return decoded
+
+    def from_pilots(self, seen: Observation) -> Reception:
+        ramp = self.estimator.align(seen)
+        seen = advanced(seen, ramp)
+        posterior = self._pilot_pass(seen, self.assume(seen), covariance=True)[1]
+        return self.reception(
+            seen.noise, delayed(posterior.channel, ramp), self.estimator.variance(posterior)
+        )
 
     def receive(self, seen: Observation, every_stage: bool) -> list[Reception]:
+        return self.run(seen, every_stage).stages
+
+    def run(self, seen: Observation, every_stage: bool, to_decode: bool = False) -> Outcome:
+        """The loop. With `to_decode` it ends in the decoder, and gives no final stage."""
+        ramp = self.estimator.align(seen)
+        seen = advanced(seen, ramp)
         assumed = self.assume(seen)
         evidence, posterior, turns = self._first_pass(seen, assumed, every_stage)
         stages: list[Reception] = []
+        decoded: Decoded | None = None
         prior_llr: Tensor | None = None
         moving = torch.ones_like(seen.y.real[:, :1, :1, :1, :1], dtype=torch.bool)
         for turn in range(turns):
-            view = self.refine(seen, self.view(assumed.noise, evidence, posterior), turn)
-            symbols = self.detect(seen, view, prior_llr, every_stage or self.codec is not None)
+            plain = self.view(assumed.noise, evidence, posterior)
+            view = self.refine(seen, plain, turn)
+            symbols = self.detect(seen, view, prior_llr, with_llr=every_stage or self.decoder is not None)
             if every_stage:
-                stages.append(self._result(seen, view, symbols, posterior))
-            if self.codec is not None:
-                prior_llr = self.detector.to_tones(
-                    self.codec.extrinsic(self.detector.to_bits(seen, symbols.llr))
-                )
-                symbols = self.detect(seen, view, prior_llr, False)
-            evidence = self._unless_settled(moving, self.gather(seen, view, symbols), evidence)
-            assumed = self.adapt(seen, assumed, symbols, evidence, posterior, turn)
-            before = posterior.channel
-            posterior = self.estimate(
-                assumed, evidence, self.is_ep or every_stage or turn == turns - 1 or self.tolerance > 0
+                stages.append(self._result(seen, view, symbols, posterior, ramp))
+            if self.decoder is not None:
+                latest = self._consult_decoder(seen, symbols, decoded)
+                decoded = latest
+                if to_decode and _all_passed(latest):
+                    return Outcome(stages, decoded, assumed, evidence)
+                prior_llr = self.detector.to_tones(latest.extrinsic)
+                symbols = self.detect(seen, view, prior_llr, with_llr=False)
+            evidence = self._unless_settled(moving, self._evidence(seen, view, symbols, posterior), evidence)
+            assumed = revised(assumed, noise=self.reassess(seen, plain, symbols))
+            assumed = revised(
+                self.adapt(seen, assumed, symbols, evidence, posterior, turn), previous=posterior
             )
+            before = posterior.channel
+            covariance = self.is_ep or every_stage or turn == turns - 1 or self.tolerance > 0
+            posterior = self.estimate(assumed, evidence, covariance)
             if self.tolerance > 0:
                 moving = moving & self._has_moved(before, posterior.channel)
                 if has_values(moving) and not bool(moving.any()):
                     break
         view = self.refine(seen, self.view(assumed.noise, evidence, posterior), turns)
-        symbols = self.detect(seen, view, prior_llr, True)
+        symbols = self.detect(seen, view, prior_llr, with_llr=True)
+        if self.decoder is not None:  # noqa: SIM102 (TorchScript resolves this test alone)
+            if to_decode:
+                return Outcome(stages, self._consult_decoder(seen, symbols, decoded), assumed, evidence)
         view = self.review(seen, view, symbols, assumed, posterior)
-        stages.append(self._result(seen, view, symbols, posterior))
-        return stages
+        stages.append(self._result(seen, view, symbols, posterior, ramp))
+        return Outcome(stages, decoded, assumed, evidence)
 
     def assume(self, seen: Observation) -> Assumptions:
         """The statistics that the first pass uses."""
@@ -145,6 +223,10 @@ class KalmanReceiver(Receiver):
     def refine(self, seen: Observation, view: View, turn: int) -> View:
         """Hook: correct what the detector is shown. `turn` counts from 0."""
         return view
+
+    def reassess(self, seen: Observation, view: View, symbols: Symbols) -> Tensor:
+        """Hook: the noise for the next turn, given the `view` before `refine` and the new `symbols`."""
+        return view.noise
 
     def adapt(
         self,
@@ -166,51 +248,76 @@ class KalmanReceiver(Receiver):
 
     def estimate(self, assumed: Assumptions, evidence: Evidence, covariance: bool) -> Posterior:
         """Hook: the M-step."""
-        return self.estimator(assumed.model, evidence, covariance, False, assumed.in_double)
+        return self.estimator(
+            assumed.model, evidence, covariance, all_states=False, in_double=assumed.in_double
+        )
 
     def model_of(self, assumed: Assumptions) -> StateSpace:
         model = assumed.model
         return self.estimator.model() if model is None else model
 
     def pilot_evidence(self, seen: Observation) -> Evidence:
-        known = self.detector.known(seen.pilots)
-        return em_evidence(seen.y, known, self._evidence_noise(seen.noise, known))
+        return pilot_evidence(
+            seen, self.detector.known(seen.pilots), self.estimator.residual(), self.streams_apart
+        )
 
     def view(self, noise: Tensor, evidence: Evidence, posterior: Posterior) -> View:
         if self.is_ep:
             channel, variance = leave_one_out(posterior.channel, posterior.cov, evidence)
-            return View(channel, variance, noise, None, None, None)
+            return View(channel, variance.mean(dim=2), noise, None, None, None)
         # EM takes its estimate as exact; without iterations there is no reason to.
         variance = diagonal(posterior.cov).mean(dim=2) if self.iterations == 0 else torch.zeros_like(noise)
         return View(posterior.channel, variance, noise, None, None, None)
 
     def detect(self, seen: Observation, view: View, prior_llr: Tensor | None, with_llr: bool) -> Symbols:
         """The E-step, with channel error and modelling noise counted as noise."""
-        error = (view.variance + self.estimator.prior.residual) * self.detector.error_gain
-        return self.detector(seen, view.channel, view.noise + error, prior_llr, self.hard, with_llr)
+        return self.detector(
+            seen, view.channel, self._total_noise(view), prior_llr, hard=self.hard, with_llr=with_llr
+        )
+
+    def detect_block(self, seen: Observation, view: View, with_llr: bool, block: int | None) -> Symbols:
+        """`detect` on one block. Only a grid of mixed modulations needs to say which `block` it is."""
+        if block is None:
+            return self.detect(seen, view, None, with_llr)
+        return self.detector(seen, view.channel, self._total_noise(view), None, self.hard, with_llr, block)
+
+    def _total_noise(self, view: View) -> Tensor:
+        return view.noise + (view.variance + self.estimator.residual()) * self.detector.error_gain
 
     def gather(self, seen: Observation, view: View, symbols: Symbols) -> Evidence:
         """New evidence from detected symbols."""
         noise = self._evidence_noise(view.noise, symbols)
-        doubt_factor, weight = view.doubt_factor, view.weight
-        if self.is_ep:
-            doubt = symbol_doubt(symbols, view.channel, view.variance)
-            doubt = doubt if doubt_factor is None else doubt * doubt_factor
-            found = ep_evidence(seen.y, symbols, noise, view.channel, view.variance, doubt)
-        else:
-            found = em_evidence(seen.y, symbols, noise)
-        if weight is None:
-            return found
-        return Evidence(found.precision * per_link(weight), found.information * per_link(weight))
+        if not self.is_ep:
+            return _weighted(em_evidence(seen.y, symbols, noise), view.weight)
+        found = ep_evidence(seen.y, symbols, noise, view.channel, view.variance, _doubt(view, symbols))
+        return _weighted(found, view.weight)
 
-    def filter_block(self, seen: Observation, predicted: Gaussian, turns: int) -> tuple[Evidence, Posterior]:
+    def _evidence(self, seen: Observation, view: View, symbols: Symbols, posterior: Posterior) -> Evidence:
+        if not self.streams_apart:
+            return self.gather(seen, view, symbols)
+        own = diagonal(posterior.cov) + 1e-12
+        variance = view.variance.unsqueeze(2) * own / own.mean(dim=2, keepdim=True)
+        noise = self._evidence_noise(view.noise, symbols)
+        found = evidence_apart(seen.y, symbols, noise, view.channel, variance, _doubt(view, symbols))
+        return _weighted(found, view.weight)
+
+    def _consult_decoder(self, seen: Observation, symbols: Symbols, last: Decoded | None) -> Decoded:
+        return self.decoder.iterate(
+            self.detector.to_bits(seen, symbols.llr), None if last is None else last.messages
+        )
+
+    def filter_block(
+        self, seen: Observation, predicted: Gaussian, turns: int, block: int | None = None
+    ) -> tuple[Evidence, Posterior]:
         """Iterate on one block, each time updating the same prediction."""
         evidence = self.pilot_evidence(seen)
         posterior = self.condition(predicted, evidence)
         moving = torch.ones_like(seen.y.real[:, :1, :1, :1, :1], dtype=torch.bool)
         for _ in range(turns):
             view = self.view(seen.noise, evidence, posterior)
-            found = self.gather(seen, view, self.detect(seen, view, None, False))
+            found = self._evidence(
+                seen, view, self.detect_block(seen, view, with_llr=False, block=block), posterior
+            )
             evidence, before = self._unless_settled(moving, found, evidence), posterior.channel
             posterior = self.condition(predicted, evidence)
             if self.tolerance > 0:
@@ -219,9 +326,7 @@ class KalmanReceiver(Receiver):
 
     def condition(self, belief: Gaussian, evidence: Evidence) -> Posterior:
         """One Kalman update with the evidence of a single block."""
-        precision, information = self.estimator.project(evidence)
-        step = update(belief, precision[:, 0], information[:, 0])
-        return self.estimator.expand(step.mean.unsqueeze(1), step.cov.unsqueeze(1))
+        return self.estimator.update(belief, evidence)
 
     def advance(self, model: StateSpace, posterior: Posterior) -> Gaussian:
         """The prediction for the block after that of `posterior`."""
@@ -233,26 +338,45 @@ class KalmanReceiver(Receiver):
         self, seen: Observation, assumed: Assumptions, every_stage: bool
     ) -> tuple[Evidence, Posterior, int]:
         """The evidence and posterior that the cyclic turns start from, and how many turns remain."""
-        if self.schedule == "cyclic":
-            evidence = self.pilot_evidence(seen)
-            covariance = self.is_ep or every_stage or self.iterations == 0
+        if self.by_block:
+            within = min(self.iterations, 1) if self.schedule == "tracking" else self.iterations
+            evidence, posterior = self._forward_pass(
+                with_noise(seen, assumed.noise), self.model_of(assumed), within
+            )
+            if self.schedule != "forward":
+                posterior = self.estimate(assumed, evidence, True)
+            return evidence, posterior, self.iterations - within
+        else:
             if self.widen_first_pass and seen.y.is_cpu and not self.training:
                 # Few pilots make this the worst-conditioned pass, and later turns would magnify its
                 # rounding, which differs with whether the frames share a covariance.
-                assumed = Assumptions(assumed.model, assumed.noise, assumed.memory, True)
-            return evidence, self.estimate(assumed, evidence, covariance), self.iterations
-        within = min(self.iterations, 1) if self.schedule == "tracking" else self.iterations
-        evidence, posterior = self._forward_pass(seen, self.model_of(assumed), within)
-        if self.schedule != "forward":
-            posterior = self.estimate(assumed, evidence, True)
-        return evidence, posterior, self.iterations - within
+                assumed = revised(assumed, in_double=True)
+            evidence, posterior = self._pilot_pass(
+                seen, assumed, self.is_ep or every_stage or self.iterations == 0
+            )
+            return evidence, posterior, self.iterations
+
+    def _pilot_pass(
+        self, seen: Observation, assumed: Assumptions, covariance: bool
+    ) -> tuple[Evidence, Posterior]:
+        evidence = self.pilot_evidence(with_noise(seen, assumed.noise))
+        posterior = self.estimate(assumed, evidence, covariance)
+        for _ in range(self.pilot_turns):
+            # Streams that share pilot cells cancel one another's.
+            view = self.view(assumed.noise, evidence, posterior)
+            evidence = self._evidence(seen, view, self.detector.known(seen.pilots), posterior)
+            posterior = self.estimate(assumed, evidence, covariance)
+        return evidence, posterior
 
     def _forward_pass(self, seen: Observation, model: StateSpace, turns: int) -> tuple[Evidence, Posterior]:
         predicted = Gaussian(model.initial_mean, model.initial_cov)
         found: list[Evidence] = []
         blocks: list[Posterior] = []
         for t in range(seen.y.shape[1]):
-            evidence, posterior = self.filter_block(select_block(seen, t), predicted, turns)
+            if self.detector.is_mixed:
+                evidence, posterior = self.filter_block(select_block(seen, t), predicted, turns, t)
+            else:
+                evidence, posterior = self.filter_block(select_block(seen, t), predicted, turns)
             predicted = self.advance(model, posterior)
             found.append(evidence)
             blocks.append(Posterior(posterior.channel, posterior.cov, posterior.state_mean, None))
@@ -269,7 +393,7 @@ class KalmanReceiver(Receiver):
         )
 
     def _evidence_noise(self, noise: Tensor, symbols: Symbols) -> Tensor:
-        return noise + trace(symbols.energy) * self.estimator.prior.residual
+        return noise + trace(symbols.energy) * self.estimator.residual()
 
     def _has_moved(self, before: Tensor, after: Tensor) -> Tensor:
         axes = [1, 2, 3, 4]
@@ -286,7 +410,9 @@ class KalmanReceiver(Receiver):
             torch.where(moving, new.information, old.information),
         )
 
-    def _result(self, seen: Observation, view: View, symbols: Symbols, posterior: Posterior) -> Reception:
+    def _result(
+        self, seen: Observation, view: View, symbols: Symbols, posterior: Posterior, ramp: Tensor | None
+    ) -> Reception:
         variance, factor = self.estimator.variance(posterior), view.variance_factor
         if factor is not None and self.training:
             # A calibration of the report alone: its loss must not steer the estimate.
@@ -295,4 +421,6 @@ class KalmanReceiver(Receiver):
             # On a frame unlike any in training, a network may claim more error than is plausible.
             ceiling = torch.maximum(variance, self.estimator.unrelated_error(posterior.channel))
             variance = torch.minimum(variance * per_link(factor), ceiling)
-        return self.reception(self.detector.to_bits(seen, symbols.llr), posterior.channel, variance)
+        return self.reception(
+            self.detector.to_bits(seen, symbols.llr), delayed(posterior.channel, ramp), variance
+        )

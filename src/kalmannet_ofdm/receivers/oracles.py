@@ -8,12 +8,14 @@ from torch import Tensor
 from kalmannet_ofdm._tensors import from_pairs
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.estimation.evidence import em_evidence, trace
+from kalmannet_ofdm.estimation.kalman import Plan
+from kalmannet_ofdm.estimation.timing import advanced, delayed
 from kalmannet_ofdm.phy.detection.observation import Observation, select_block
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.phy.ici import Varying
 from kalmannet_ofdm.phy.transmitter import Transmitter
 from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.base import Receiver, Reception
+from kalmannet_ofdm.receivers.base import Receiver, Reception, rescaled
 from kalmannet_ofdm.receivers.imm import ImmReceiver, Track
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
 
@@ -33,11 +35,13 @@ class Oracle(Receiver):
     def forward(
         self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None, truth: Truth | None = None
     ) -> Reception:
-        seen = self.detector.observe(y, noise_var, pilots)
+        seen, scale = self.prepare(y, noise_var, pilots)
         truth = Truth() if truth is None else truth
         if truth.noise_var is not None:
             seen = seen._replace(noise=truth.noise_var.to(seen.noise).unsqueeze(1).clamp(min=1e-5))
-        return self.consult(seen, truth)
+        if scale is not None and truth.channel is not None:
+            truth = truth._replace(channel=truth.channel / scale.unsqueeze(2), taps=None)
+        return rescaled(self.consult(seen, truth), scale)
 
     def consult(self, seen: Observation, truth: Truth) -> Reception:
         raise NotImplementedError
@@ -53,7 +57,7 @@ class PerfectOracle(Oracle):
         if truth.channel is None:
             raise InputError("perfect is an oracle and needs the true channel: pass truth=frames.truth")
         true = truth.channel.to(seen.y)
-        if truth.taps is not None and self.grid.num_tx == 1:
+        if truth.taps is not None and self.grid.num_tx == 1 and not self.detector.is_mixed:
             return Reception(self._equalised(seen, truth.taps), true, true.real * 0)
         channel = true.unflatten(3, (-1, self.grid.num_slots)).mean(dim=4).movedim(3, 1)
         symbols = self.detector(seen, channel, seen.noise, with_llr=True)
@@ -101,16 +105,17 @@ class ImmGenieOracle(_KnowsSymbols):
 class GenieOracle(_KnowsSymbols):
     """`genie`: `ep`'s detector when every other symbol is known; the floor for this prior."""
 
-    def __init__(self, grid: Grid, prior: Prior):
+    def __init__(self, grid: Grid, prior: Prior, plan: Plan | None = None):
         super().__init__(grid, prior)
-        self.loop = KalmanReceiver(grid, prior, rule="ep")
+        self.loop = KalmanReceiver(grid, prior, plan=plan, rule="ep")
+        self.scales_antennas = self.loop.scales_antennas
 
     def consult(self, seen: Observation, truth: Truth) -> Reception:
         loop, estimator = self.loop, self.loop.estimator
-        known = self.detector.known(self.sent(seen, truth))
-        evidence = em_evidence(seen.y, known, seen.noise + trace(known.energy) * estimator.prior.residual)
+        ramp = estimator.align(seen)
+        seen, known = advanced(seen, ramp), self.detector.known(self.sent(seen, truth))
+        evidence = em_evidence(seen.y, known, seen.noise + trace(known.energy) * estimator.residual())
         posterior = estimator(None, evidence)
-        symbols = loop.detect(seen, loop.view(seen.noise, evidence, posterior), None, True)
-        return self.reception(
-            self.detector.to_bits(seen, symbols.llr), posterior.channel, estimator.variance(posterior)
-        )
+        symbols = loop.detect(seen, loop.view(seen.noise, evidence, posterior), None, with_llr=True)
+        llr = self.detector.to_bits(seen, symbols.llr)
+        return self.reception(llr, delayed(posterior.channel, ramp), estimator.variance(posterior))

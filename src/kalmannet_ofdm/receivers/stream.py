@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from kalmannet_ofdm._arrays import accepts_arrays
+from kalmannet_ofdm._precision import full_precision
 from kalmannet_ofdm._tensors import from_pairs
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman import Gaussian
-from kalmannet_ofdm.phy.detection.observation import Observation, check_samples, noise_column
+from kalmannet_ofdm.phy.detection.observation import Observation, check_samples, noise_column, noise_levels
 from kalmannet_ofdm.receivers.base import Reception
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
 
@@ -26,16 +28,21 @@ class StreamingReceiver(nn.Module):
     Gradients flow through the state, so run under `torch.no_grad()` to keep memory constant.
     """
 
+    bit_mask: Tensor
+
     def __init__(self, receiver: nn.Module):
         super().__init__()
         if not isinstance(receiver, KalmanReceiver) or receiver.schedule != "forward":
-            raise InputError(
-                "a stream needs a single-user receiver with the forward schedule, such as em-forward"
-            )
-        if receiver.grid.differential:
-            raise InputError("a stream needs coherent QAM")
+            raise InputError("a stream needs a receiver with the forward schedule, such as em-forward")
+        if receiver.grid.differential or receiver.estimator.timing is not None:
+            raise InputError("a stream needs coherent QAM, and no timing search")
         self.receiver = receiver
+        self.register_buffer(
+            "bit_mask", receiver.grid.bit_mask().to(receiver.detector.used.device), persistent=False
+        )
 
+    @accepts_arrays
+    @full_precision()
     def forward(
         self, y: Tensor, noise_var: Tensor | float, state: StreamState | None = None
     ) -> tuple[Reception, StreamState]:
@@ -44,15 +51,20 @@ class StreamingReceiver(nn.Module):
         check_samples(y, [grid.num_rx, grid.num_slots, grid.num_tones])
         model = loop.estimator.model()
         predicted, t = state or StreamState(Gaussian(model.initial_mean, model.initial_cov), 0)
-        if state is not None and len(predicted.mean) != len(y):
-            raise InputError(f"the state is for {len(predicted.mean)} streams, and y has {len(y)}")
+        streams = len(predicted.mean) // loop.estimator.bands.count
+        if state is not None and streams != len(y):
+            raise InputError(f"the state is for {streams} streams, and y has {len(y)}")
         pilots = detector.to_blocks(from_pairs(detector.pilots)[None])[:, t : t + 1]
-        y = y.to(pilots.dtype)
-        seen = Observation(y.unsqueeze(1), noise_column(noise_var, y), pilots, detector.data[t : t + 1])
+        y = y.to(pilots.dtype) * detector.ours[t]
+        seen = Observation(
+            y.unsqueeze(1), noise_column(noise_levels(noise_var, y)), pilots, detector.data[t : t + 1]
+        )
 
-        evidence, posterior = loop.filter_block(seen, predicted, loop.iterations)
-        llr = loop.detect(seen, loop.view(seen.noise, evidence, posterior), None, True).llr
+        block = (t,) if detector.is_mixed else ()
+        evidence, posterior = loop.filter_block(seen, predicted, loop.iterations, *block)
+        view = loop.view(seen.noise, evidence, posterior)
+        llr = loop.detect_block(seen, view, with_llr=True, block=t if block else None).llr
         assert llr is not None
-        bits = llr[:, :, :, 0].permute(2, 3, 1, 0)[:, seen.data.flatten() > 0].flatten(1)
+        bits = llr[:, :, :, 0].permute(2, 3, 1, 0)[:, self.bit_mask[t]]
         result = loop.reception(bits, posterior.channel, loop.estimator.variance(posterior))
         return result, StreamState(loop.advance(model, posterior), (t + 1) % grid.num_blocks)

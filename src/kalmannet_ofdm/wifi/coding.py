@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from kalmannet_ofdm.phy.constellation import BITS_PER_SYMBOL
 from kalmannet_ofdm.phy.fec.convolutional import kept_positions
+from kalmannet_ofdm.phy.fec.protocol import Decoded
 from kalmannet_ofdm.phy.fec.trellis import Trellis
 from kalmannet_ofdm.wifi.standard import Rate
 
@@ -28,7 +29,7 @@ def encode_field(bits: Tensor, rate: Rate) -> Tensor:
 
 
 class FieldDecoder(nn.Module):
-    """Decodes a batch of fields, and serves `KalmanReceiver` as its `codec`.
+    """Decodes a batch of fields, and serves `KalmanReceiver` as its `decoder`.
 
     Packet n's tail ends after `steps[n]` bits. The padding beyond it is ignored.
     """
@@ -49,5 +50,5 @@ class FieldDecoder(nn.Module):
     def decode(self, llr: Tensor) -> Tensor:
         return self.trellis.viterbi(self._codewords(llr))
 
-    def extrinsic(self, llr: Tensor) -> Tensor:
-        return -(self.trellis.extrinsic(self._codewords(llr)) * self.coded)[:, self.source]
+    def iterate(self, llr: Tensor, messages: Tensor | None) -> Decoded:
+        return Decoded(-(self.trellis.extrinsic(self._codewords(llr)) * self.coded)[:, self.source])

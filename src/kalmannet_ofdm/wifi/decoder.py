@@ -13,7 +13,7 @@ from kalmannet_ofdm.errors import InputError, unknown_name
 from kalmannet_ofdm.io.iq import CHANNEL_WIDTHS, Capture
 from kalmannet_ofdm.wifi import standard
 from kalmannet_ofdm.wifi.detection import MARGIN, Preambles, detect
-from kalmannet_ofdm.wifi.fields import RECEIVERS, receive_field
+from kalmannet_ofdm.wifi.fields import receive_field, receiver_names
 from kalmannet_ofdm.wifi.standard import PILOT_TONES, RATES, SYMBOL, Rate
 from kalmannet_ofdm.wifi.tracking import Symbols, demodulate
 from kalmannet_ofdm.wifi.transmitter import field_symbols
@@ -88,8 +88,8 @@ def decode(
         bandwidth_hz: 20e6, 10e6 or 5e6, which scales the reported rates and offsets. By default
             that of `read_iq`, or else 20e6.
     """
-    if receiver.lower() not in RECEIVERS:
-        raise unknown_name("Wi-Fi receiver", receiver, RECEIVERS)
+    if receiver.lower() not in receiver_names():
+        raise unknown_name("Wi-Fi receiver", receiver, receiver_names())
     if bandwidth_hz not in (None, *CHANNEL_WIDTHS):
         raise InputError(f"bandwidth_hz must be 20e6, 10e6 or 5e6, got {bandwidth_hz}")
     pieces = [samples] if isinstance(samples, Tensor | np.ndarray) else samples

@@ -1,18 +1,24 @@
 """One field of a batch of packets, received as a grid that opens with known symbols."""
 
 import functools
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm.loading import load_receiver
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.linear import LeastSquaresReceiver
-from kalmannet_ofdm.receivers.loop import KalmanReceiver
+from kalmannet_ofdm.registry import RECEIVERS
+from kalmannet_ofdm.simulation.scenario import Scenario
 from kalmannet_ofdm.wifi.coding import FieldDecoder
 from kalmannet_ofdm.wifi.standard import FFT_SIZE, PILOT_TONES, SAMPLE_RATE, SUBCARRIERS, Rate
 
-RECEIVERS = ("ls", "kalman", "em", "ep", "turbo")
+
+def receiver_names() -> list[str]:
+    """Every registered receiver, and `turbo`, which is `ep` with the field's decoder in its loop."""
+    return [*RECEIVERS, "turbo"]
 
 
 def _grid(tones: Tensor, pilot_mask: Tensor, modulation: str) -> Grid:
@@ -52,14 +58,8 @@ def receive_field(
         plain = LeastSquaresReceiver(_grid(SUBCARRIERS[~PILOT_TONES], pilot_mask, rate.modulation))
         llr, channel, _ = plain(y[:, None, :, ~PILOT_TONES], noise_var, pilot_mask[None])
         return decoder.decode(llr), channel[:, 0, 0, 1:]
-    loop = KalmanReceiver(
-        _grid(SUBCARRIERS, pilot_mask, rate.modulation),
-        indoor_prior(),
-        rule="em" if receiver in ("em", "kalman") else "ep",
-        iterations=0 if receiver == "kalman" else 4,
-    ).eval()
-    if receiver == "turbo":
-        # This decoder knows each packet's length, so the batch must stay whole.
-        loop.codec, loop.chunk = decoder, len(y)
+    parts: dict[str, Any] = {"decoder": decoder} if receiver == "turbo" else {}
+    scenario = Scenario(grid=_grid(SUBCARRIERS, pilot_mask, rate.modulation))
+    loop = load_receiver("ep" if parts else receiver, scenario, prior=indoor_prior(), **parts)
     llr, channel, _ = loop(y[:, None], noise_var, known[:, None])
     return decoder.decode(llr), channel[:, 0, 0, lead:, ~PILOT_TONES]

@@ -1,23 +1,30 @@
 """The one detector: from a channel belief to symbol moments and bit LLRs, for any grid."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from kalmannet_ofdm._tensors import as_complex, from_pairs, has_values, to_pairs, total_power
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.phy.detection.equalisers import (
-    JointSearch,
-    OrthogonalCombiner,
-    SoftCancellation,
-    Symbols,
-    outer,
-)
-from kalmannet_ofdm.phy.detection.observation import Observation, check_samples, noise_column
+from kalmannet_ofdm.phy.detection.equalisers import JointSearch, OrthogonalCombiner, SoftCancellation, outer
+from kalmannet_ofdm.phy.detection.observation import Observation, check_samples, noise_column, noise_levels
+from kalmannet_ofdm.phy.detection.protocol import SoftDetector, Symbols
 from kalmannet_ofdm.phy.differential import differential_llr
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.phy.ici import mmse_equalise
 
 MAX_JOINT_BITS = 8
+
+
+def default_equaliser(grid: Grid) -> SoftDetector:
+    """Exact detection wherever that is cheap."""
+    code, bits = grid.space_time_code, grid.cell_bits()[grid.data_mask()]
+    if not code.is_multiplexing:
+        return OrthogonalCombiner(code, grid.bits_per_symbol)
+    if grid.bits_per_tone <= MAX_JOINT_BITS and (bits == bits[0]).all():
+        return JointSearch(grid.num_tx, grid.bits_per_symbol, bits[0])
+    return SoftCancellation(grid.num_tx, grid.bits_per_symbol)
 
 
 class Detector(nn.Module):
@@ -27,9 +34,11 @@ class Detector(nn.Module):
     data: Tensor
     used: Tensor
     pilot_mask: Tensor
-    data_index: Tensor
+    bit_index: Tensor
+    order: Tensor
+    ours: Tensor
 
-    def __init__(self, grid: Grid, dtype: torch.dtype = torch.float32):
+    def __init__(self, grid: Grid, dtype: torch.dtype = torch.float32, equaliser: SoftDetector | None = None):
         super().__init__()
         code = grid.space_time_code
         self.shape = [grid.num_rx, grid.num_ofdm_symbols, grid.num_tones]
@@ -39,30 +48,36 @@ class Detector(nn.Module):
         self.differential = grid.differential
         # The noise that a unit of channel error on every link puts on a detected symbol.
         self.error_gain = 1.0 if self.multiplexing else grid.num_slots / grid.num_tx
-        self.equaliser: nn.Module
-        if not self.multiplexing:
-            self.equaliser = OrthogonalCombiner(code, grid.bits_per_symbol)
-        elif grid.bits_per_tone <= MAX_JOINT_BITS:
-            self.equaliser = JointSearch(grid.num_tx, grid.bits_per_symbol)
-        else:
-            self.equaliser = SoftCancellation(grid.num_tx, grid.bits_per_symbol)
-        data = grid.data_mask()
+        self.equaliser: Any = default_equaliser(grid) if equaliser is None else equaliser
+        data, bits = grid.data_mask(), grid.cell_bits()
+        ours = data | grid.pilot_mask() | ~grid.used_mask()
+        self.is_mixed = bool((bits[data] != grid.bits_per_symbol).any())
+        self.has_foreign_cells = not ours.all()
         pilot_mask = grid.pilot_mask().repeat_interleave(grid.num_slots, dim=0)
         self.register_buffer("pilots", to_pairs(grid.pilot_grid()), persistent=False)
         self.register_buffer("data", data[:, None, None].float(), persistent=False)
         self.register_buffer("used", grid.used_mask(), persistent=False)
         self.register_buffer("pilot_mask", pilot_mask, persistent=False)
-        self.register_buffer("data_index", data.flatten().nonzero()[:, 0], persistent=False)
+        # Where each of a frame's bits lies in `Symbols.llr` [bit, symbol, block, tone].
+        places = torch.arange(grid.bit_mask().numel()).view(*self.bit_shape[::-1], *data.shape)
+        self.register_buffer("bit_index", places.permute(2, 3, 1, 0)[grid.bit_mask()], persistent=False)
+        self.register_buffer("order", bits.movedim(2, 0).unsqueeze(1).contiguous(), persistent=False)
+        self.register_buffer("ours", ours[:, None, None], persistent=False)
         self.to(dtype)
 
     def observe(self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None) -> Observation:
         """Check a receiver's arguments, and cast them to this module's precision."""
         check_samples(y, self.shape)
+        return self.arrange(y, noise_levels(noise_var, y), pilots)
+
+    def arrange(self, y: Tensor, noise: Tensor, pilots: Tensor | None) -> Observation:
+        """`observe`, for samples and `noise_levels` that are checked already."""
         own = from_pairs(self.pilots)
         y = y.to(own.dtype)
         sent = own.unsqueeze(0) if pilots is None else self._checked(pilots.to(own), y.shape[0])
         blocks = y.unflatten(2, [-1, self.num_slots]).transpose(1, 2).contiguous()
-        return Observation(blocks, noise_column(noise_var, y), self.to_blocks(sent), self.data)
+        blocks = blocks * self.ours if self.has_foreign_cells else blocks
+        return Observation(blocks, noise_column(noise.to(self.pilots.dtype)), self.to_blocks(sent), self.data)
 
     def _checked(self, pilots: Tensor, frames: int) -> Tensor:
         shape = [self.num_tx, self.shape[1], self.shape[2]]
@@ -105,13 +120,18 @@ class Detector(nn.Module):
         prior_llr: Tensor | None = None,
         hard: bool = False,
         with_llr: bool = False,
+        block: int | None = None,
     ) -> Symbols:
         """The E-step. Pilots keep their known values, and null tones stay zero.
 
         `channel` is [frame, block, rx, tx, tone]. `noise` [frame, block, tone] includes whatever
         the caller charges for channel error. `prior_llr` is shaped as `to_tones` returns it.
+        If `seen` is a single block of a frame, `block` says which.
         """
-        found = self.equaliser(seen.y, channel, noise, prior_llr, hard, with_llr)
+        order: Tensor | None = None
+        if self.is_mixed:
+            order = self.order if block is None else self.order[:, :, block : block + 1]
+        found = self.equaliser(seen.y, channel, noise, prior_llr, order, hard, with_llr)
         pilot_energy = self.known(seen.pilots).energy
         return Symbols(
             torch.addcmul(seen.pilots, found.mean, seen.data),
@@ -140,16 +160,13 @@ class Detector(nn.Module):
         assert llr is not None
         if self.differential:
             llr = self._decode_differential(seen, llr)
-        return llr.flatten(3).index_select(3, self.data_index).permute(2, 3, 1, 0).flatten(1)
+        return llr.movedim(2, 0).flatten(1).index_select(1, self.bit_index)
 
     def to_tones(self, llr: Tensor) -> Tensor:
         """The inverse of `to_bits`: [bit, symbol, frame, block, tone], zero off the data."""
-        blocks, tones = self.data.shape[0], self.shape[2]
-        values = llr.unflatten(1, [-1] + self.bit_shape)
-        grid = llr.new_zeros([llr.shape[0], blocks * tones] + self.bit_shape)
-        return (
-            grid.index_copy(1, self.data_index, values).unflatten(1, [blocks, tones]).permute(4, 3, 0, 1, 2)
-        )
+        shape = [self.bit_shape[1], self.bit_shape[0], self.data.shape[0], self.shape[2]]
+        grid = llr.new_zeros([llr.shape[0]] + shape).flatten(1).index_copy(1, self.bit_index, llr)
+        return grid.unflatten(1, shape).movedim(0, 2)
 
     def _decode_differential(self, seen: Observation, llr: Tensor) -> Tensor:
         # Pilots enter as all but certain.

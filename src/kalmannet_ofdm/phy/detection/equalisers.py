@@ -1,11 +1,7 @@
-"""The three ways to separate the symbols of a tone. `Detector` picks one for its grid.
+"""The `SoftDetector`s that `Detector` picks from for its grid.
 
-Each takes y [frame, block, rx, slot, tone], the channel [frame, block, rx, tx, tone], the noise
-[frame, block, tone] and prior LLRs [bit, symbol, frame, block, tone]; axes of size 1 broadcast.
 The small axes (points, bits, symbols) lead, so that every operation runs along a long one.
 """
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,20 +16,8 @@ from kalmannet_ofdm.phy.constellation import (
     posterior_mean,
     with_prior,
 )
+from kalmannet_ofdm.phy.detection.protocol import Symbols
 from kalmannet_ofdm.phy.space_time import SpaceTimeCode
-
-
-class Symbols(NamedTuple):
-    """Posterior moments of the block X (slots × antennas) that was sent on each tone.
-
-    A link matrix is [frame, block, tx, tx, tone], or real [frame, block, 1, 1, tone] where it is
-    a multiple of the identity, as it is for an orthogonal code.
-    """
-
-    mean: Tensor  # E[X], [frame, block, slot, tx, tone]
-    energy: Tensor  # E[XᴴX], a link matrix
-    coherent: Tensor  # E[X]ᴴ·E[X], a link matrix
-    llr: Tensor | None  # extrinsic, [bit, symbol, frame, block, tone]
 
 
 def outer(x: Tensor) -> Tensor:
@@ -84,7 +68,14 @@ class OrthogonalCombiner(nn.Module):
         return mixed.view(list(mixed.shape[:2]) + list(planes.shape[2:]))
 
     def forward(
-        self, y: Tensor, channel: Tensor, noise: Tensor, prior_llr: Tensor | None, hard: bool, with_llr: bool
+        self,
+        y: Tensor,
+        channel: Tensor,
+        noise: Tensor,
+        prior_llr: Tensor | None,
+        order: Tensor | None,
+        hard: bool,
+        with_llr: bool,
     ) -> Symbols:
         slots, tx, axes = y.shape[3], channel.shape[3], self.constellation.num_axes
         product = contract(y.unsqueeze(4), channel.conj().unsqueeze(3), 2).flatten(2, 3)
@@ -92,7 +83,7 @@ class OrthogonalCombiner(nn.Module):
         matched = self._combine(self.generators, _planes(product)[:axes]) * weight
         gain = total_power(channel, [2, 3]) * (self.gain * weight)
         soft = self.constellation.demodulate(
-            matched, gain[None, None], _by_axis(prior_llr, axes), hard, with_llr
+            matched, gain[None, None], _by_axis(prior_llr, axes), hard, with_llr, order
         )
         return Symbols(
             _from_planes(self._combine(self.generators.mT, soft.mean)).unflatten(2, [slots, tx]),
@@ -103,17 +94,20 @@ class OrthogonalCombiner(nn.Module):
 
 
 class JointSearch(nn.Module):
-    """Spatial multiplexing, exactly: P(x) ∝ exp(−‖y − H·x‖²/σ²) over every vector of symbols."""
+    """Spatial multiplexing, exactly: P(x) ∝ exp(−‖y − H·x‖²/σ²) over every vector of symbols.
+
+    Streams may have fewer bits than the largest, by `stream_bits`, but the same on all cells.
+    """
 
     statistics: Tensor
     labels: Tensor
 
-    def __init__(self, num_tx: int, bits_per_symbol: int):
+    def __init__(self, num_tx: int, bits_per_symbol: int, stream_bits: Tensor | None = None):
         super().__init__()
         self.num_tx = num_tx
         labels = all_labels(num_tx * bits_per_symbol)
         constellation = Constellation(bits_per_symbol).double()
-        x = constellation.modulate(labels.unflatten(1, (-1, num_tx)).mT) / num_tx**0.5
+        x = constellation.modulate(labels.unflatten(1, (-1, num_tx)).mT, stream_bits) / num_tx**0.5
         # The log weight is linear in (x, x*·xᵀ), and these are also the moments that are wanted.
         statistics = torch.cat([x, (x.conj()[:, :, None] * x[:, None]).flatten(1)], dim=1)
         self.register_buffer(
@@ -122,7 +116,14 @@ class JointSearch(nn.Module):
         self.register_buffer("labels", labels.float(), persistent=False)
 
     def forward(
-        self, y: Tensor, channel: Tensor, noise: Tensor, prior_llr: Tensor | None, hard: bool, with_llr: bool
+        self,
+        y: Tensor,
+        channel: Tensor,
+        noise: Tensor,
+        prior_llr: Tensor | None,
+        order: Tensor | None,
+        hard: bool,
+        with_llr: bool,
     ) -> Symbols:
         tx = self.num_tx
         matched = (channel.conj() * y).sum(dim=2)
@@ -150,7 +151,14 @@ class SoftCancellation(nn.Module):
         self.rounds = rounds
 
     def forward(
-        self, y: Tensor, channel: Tensor, noise: Tensor, prior_llr: Tensor | None, hard: bool, with_llr: bool
+        self,
+        y: Tensor,
+        channel: Tensor,
+        noise: Tensor,
+        prior_llr: Tensor | None,
+        order: Tensor | None,
+        hard: bool,
+        with_llr: bool,
     ) -> Symbols:
         axes, tx = self.constellation.num_axes, channel.shape[3]
         prior = _by_axis(prior_llr, axes)
@@ -158,7 +166,7 @@ class SoftCancellation(nn.Module):
         weighted = h.mH / noise.unsqueeze(-1).unsqueeze(-1)
         gram, matched = weighted @ h, weighted @ y.movedim(4, 2)
         nothing = torch.zeros_like(_planes(matched.squeeze(-1).mT)[:axes])
-        soft = self.constellation.demodulate(nothing, nothing, prior, False, False)
+        soft = self.constellation.demodulate(nothing, nothing, prior, False, False, order)
         for turn in range(self.rounds):
             last = turn == self.rounds - 1
             mean, variance = self._moments(soft)
@@ -173,6 +181,7 @@ class SoftCancellation(nn.Module):
                 prior,
                 hard and last,
                 with_llr and last,
+                order,
             )
         mean, variance = self._moments(soft)
         x = self.scale * mean.unsqueeze(2)

@@ -45,22 +45,52 @@ def check_samples(y: Tensor, shape: list[int]) -> None:
         raise InputError("y holds NaN or infinite samples")
 
 
-def noise_column(noise_var: Tensor | float, y: Tensor) -> Tensor:
-    """`noise_var` as [frame, 1, 1], or [1, 1, 1] where all frames can share a covariance."""
+def noise_levels(noise_var: Tensor | float, y: Tensor) -> Tensor:
+    """`noise_var` for y [frame, rx, symbol, tone] as [frame or 1, rx or 1, tone or 1], once checked."""
     if isinstance(noise_var, Tensor):
         if noise_var.is_complex():
             raise InputError("noise_var must be real, got complex values")
         noise = noise_var.to(device=y.device, dtype=y.real.dtype)
     else:
         noise = torch.full([1], noise_var, device=y.device, dtype=y.real.dtype)
-    if noise.dim() > 1 or (noise.numel() != y.shape[0] and noise.numel() != 1):
-        raise InputError(f"noise_var must be a scalar or have shape [{y.shape[0]}], got {list(noise.shape)}")
-    noise = noise.reshape(-1, 1, 1)
+    given, sizes = list(noise.shape), [y.shape[0], y.shape[1], y.shape[3]]
+    fits = [given[axis] == 1 or given[axis] == sizes[axis] for axis in range(min(len(given), 3))]
+    if len(given) > 3 or not all(fits):
+        raise InputError(
+            f"noise_var must be a scalar or have shape [frame], [frame, rx] or [frame, rx, tone] = {sizes}, "
+            f"got {given}"
+        )
+    noise = noise.reshape(given + [1] * (3 - len(given)))
     if has_values(noise):
         bounds: list[float] = torch.stack([noise.min(), noise.max()]).detach().tolist()
         if not (bounds[0] >= 0.0 and bounds[1] < float("inf")):
             raise InputError("noise_var must be finite and not negative")
         if bounds[0] == bounds[1] and not noise.requires_grad:
-            noise = noise[:1]
-    # Below this level, rounding in the evidence would outweigh the prior.
-    return noise.clamp(min=1e-12 if is_double(y) else 1e-5)
+            # One level lets all frames share a covariance.
+            noise = noise[:1, :1, :1]
+    return noise
+
+
+def antenna_scales(noise: Tensor) -> Tensor:
+    """Amplitudes [frame, rx, 1] that bring each antenna's `noise_levels` down to those of the quietest."""
+    level = noise.mean(dim=2, keepdim=True)
+    level = level + 1e-6 * level.amax(dim=1, keepdim=True) + 1e-36
+    return (level / level.amin(dim=1, keepdim=True)).sqrt()
+
+
+def above_rounding(noise: Tensor) -> Tensor:
+    """`noise`, raised to the level below which rounding in the evidence would outweigh the prior."""
+    return noise.clamp(min=1e-12 if is_double(noise) else 1e-5)
+
+
+def noise_column(noise: Tensor) -> Tensor:
+    """`noise_levels` as an `Observation` holds them. Of unequal antennas, the noisiest counts."""
+    return above_rounding(noise if noise.shape[1] == 1 else noise.amax(dim=1, keepdim=True))
+
+
+def with_noise(seen: Observation, noise: Tensor) -> Observation:
+    return Observation(seen.y, noise, seen.pilots, seen.data)
+
+
+def with_samples(seen: Observation, y: Tensor) -> Observation:
+    return Observation(y, seen.noise, seen.pilots, seen.data)

@@ -3,32 +3,52 @@
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
-from kalmannet_ofdm._tensors import abs2, from_pairs
+from kalmannet_ofdm._tensors import abs2, phasor
+from kalmannet_ofdm.estimation.kalman import KalmanEstimator
 from kalmannet_ofdm.phy.grid import Grid
-from kalmannet_ofdm.priors.prior import Prior
 
 ATOMS_PER_RESOLUTION = 5
 NUM_MODES = 8
 MAX_WINDOW = 16
 
 
-def delay_atoms(grid: Grid, prior: Prior) -> Tensor:
-    """W [rank, atom] with W·Wᴴ = I, in the prior's coefficients.
+def band_atoms(grid: Grid, estimator: KalmanEstimator) -> tuple[Tensor, Tensor, Tensor]:
+    """`delay_atoms` [band or 1, rank, atom]; each one's power on a tone, and whether it is a pure delay.
+
+    Bands with fewer atoms than others are padded with zeros.
+    """
+    bases, used, frequencies = (
+        estimator.basis(in_double=True).detach().cpu(),
+        grid.used_mask(),
+        grid.frequencies(),
+    )
+    bands, found = estimator.band_tones, []
+    if estimator.repeats_prior:
+        bands, used = [list(range(bases.shape[1]))], torch.ones_like(used)
+        frequencies = torch.arange(len(used)).double() * grid.subcarrier_spacing_hz
+    for basis, tones in zip(bases, bands):
+        ours, basis = used[tones], basis[: len(tones)]
+        atoms = delay_atoms(frequencies[tones][ours], basis[ours], grid.subcarrier_spacing_hz)
+        is_delay = torch.arange(atoms.shape[1]) < atoms.shape[1] - len(atoms)
+        found.append((atoms.T, abs2(basis @ atoms).mean(dim=0), is_delay))
+    atoms, power, is_delay = (pad_sequence(list(part), batch_first=True) for part in zip(*found))
+    return atoms.mT, power, is_delay
+
+
+def delay_atoms(frequencies: Tensor, basis: Tensor, spacing_hz: float) -> Tensor:
+    """W [rank, atom] with W·Wᴴ = I, in the coefficients of `basis` [tone, rank].
 
     All but the last `rank` columns are pure delays on a fine grid, with the prior's delay profile
     as their powers; the last hold what those leave over. So W·diag(g)·Wᴴ is the prior when g = 1,
     and a frame's own delay profile for other gains g.
     """
-    used = grid.used_mask()
-    basis = from_pairs(prior.basis.detach().to("cpu", torch.float64))[used]
-    frequencies = grid.frequencies()[used]
-    spacing = float(frequencies.diff().median()) if len(frequencies) > 1 else grid.subcarrier_spacing_hz
+    spacing = float(frequencies.diff().median()) if len(frequencies) > 1 else spacing_hz
     bandwidth = float(frequencies[-1] - frequencies[0]) + spacing
     half = round(ATOMS_PER_RESOLUTION * bandwidth / spacing / 2)
-    steering = grid.delay_response(torch.arange(-half, half).double() / (ATOMS_PER_RESOLUTION * bandwidth))[
-        used
-    ]
+    delays = torch.arange(-half, half).double() / (ATOMS_PER_RESOLUTION * bandwidth)
+    steering = phasor(-2 * torch.pi * frequencies[:, None] * delays)
     atoms = torch.linalg.pinv(basis, rtol=1e-6) @ steering
     inside = abs2(basis @ atoms).mean(dim=0)
     atoms = atoms[:, inside >= 0.9 * inside.max()]
@@ -40,7 +60,7 @@ def delay_atoms(grid: Grid, prior: Prior) -> Tensor:
         power = power / (overlap @ power)
     atoms = atoms * power.sqrt()
     atoms = atoms * (0.98**0.5 / torch.linalg.matrix_norm(atoms, 2))
-    return torch.cat([atoms, torch.linalg.cholesky(torch.eye(prior.rank) - atoms @ atoms.mH)], dim=1)
+    return torch.cat([atoms, torch.linalg.cholesky(torch.eye(len(atoms)) - atoms @ atoms.mH)], dim=1)
 
 
 def time_modes(num_blocks: int) -> Tensor:

@@ -68,6 +68,7 @@ class CnnReceiver(LeastSquaresReceiver):
 
     def receive(self, seen: Observation, every_stage: bool) -> list[Reception]:
         channel, variance = self.interpolate(seen)
+        variance = variance.mean(dim=[2, 3])
         noise = seen.noise + variance * self.detector.error_gain
         symbols = self.detector(seen, channel, noise, None, False, True)
         llr = symbols.llr

@@ -14,16 +14,14 @@ from kalmannet_ofdm._settings import Settings
 from kalmannet_ofdm._tensors import abs2, from_pairs, to_pairs, total_power
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.estimation.evidence import Evidence, per_link, trace
-from kalmannet_ofdm.estimation.kalman import Posterior
-from kalmannet_ofdm.phy.detection.equalisers import Symbols
-from kalmannet_ofdm.phy.detection.observation import Observation
+from kalmannet_ofdm.estimation.protocol import Posterior
 from kalmannet_ofdm.phy.fec.convolutional import Coding
+from kalmannet_ofdm.phy.fec.protocol import SoftDecoder
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.adaptive import require_shared_dynamics
+from kalmannet_ofdm.receivers.hooks import Assumptions, View
 from kalmannet_ofdm.receivers.learned.layers import Network, log_feature, zero_linear
 from kalmannet_ofdm.receivers.learned.tone_network import LearnedLoop, ToneNetwork
-from kalmannet_ofdm.receivers.loop import Assumptions, View
 
 
 class KalmanNetOptions(Settings):
@@ -71,13 +69,20 @@ class KalmanNetReceiver(LearnedLoop):
     No matrix is inverted. The weights belong to one grid and prior.
     """
 
-    def __init__(self, grid: Grid, prior: Prior, **options: Any):
+    def __init__(self, grid: Grid, prior: Prior, *, decoder: SoftDecoder | None = None, **options: Any):
         chosen = KalmanNetOptions(**options)
-        require_shared_dynamics(prior, "kalmannet")
+        if prior.rx_correlation is not None or prior.tx_correlation is not None or len(prior.reflection) > 1:
+            raise InputError("kalmannet needs a prior with uncorrelated antennas and one α for all taps")
         if grid.space_time_code.is_multiplexing:
             raise InputError("kalmannet needs an orthogonal space-time code, not multiplexing")
         super().__init__(
-            grid, prior, chosen.tone_network, rule="em", iterations=chosen.iterations, coding=chosen.coding
+            grid,
+            prior,
+            chosen.tone_network,
+            rule="em",
+            iterations=chosen.iterations,
+            coding=chosen.coding,
+            decoder=decoder,
         )
         self.width = chosen.width
         mask = grid.pilot_mask().to(prior.residual)
@@ -92,29 +97,19 @@ class KalmanNetReceiver(LearnedLoop):
     def view(self, noise: Tensor, evidence: Evidence, posterior: Posterior) -> View:
         return View(posterior.channel, trace(posterior.cov), noise, None, None, None)
 
-    def adapt(
-        self,
-        seen: Observation,
-        assumed: Assumptions,
-        symbols: Symbols,
-        evidence: Evidence,
-        posterior: Posterior,
-        turn: int,
-    ) -> Assumptions:
-        return Assumptions(assumed.model, assumed.noise, [posterior.state_mean])
-
     def estimate(self, assumed: Assumptions, evidence: Evidence, covariance: bool) -> Posterior:
         precision, information = self.estimator.project(evidence)
         strength = precision.diagonal(dim1=2, dim2=3).real.unsqueeze(3)
-        if len(assumed.memory) == 0:
+        previous = assumed.previous
+        if previous is None:
             scale = (strength + 1).rsqrt()
             observed = scale * (from_pairs(self.networks.pilot_gain) @ (scale * information))
         else:
-            last = assumed.memory[0]
+            last = previous.state_mean
             observed = (information - precision @ last + strength * last) / (strength + 1)
         strength = strength.expand(information.shape[0], -1, -1, -1)
         transition = self.model_of(assumed).transition[0].to(information.dtype)
-        filtered, hidden = self._forward_sweep(transition, observed, strength, float(len(assumed.memory)))
+        filtered, hidden = self._forward_sweep(transition, observed, strength, float(previous is not None))
         mean, log_variance = self._backward_sweep(transition, filtered, hidden)
 
         spread = (2 * log_variance).clamp(-12.0, 12.0).exp2() / (

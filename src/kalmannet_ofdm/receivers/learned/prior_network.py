@@ -7,11 +7,11 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from kalmannet_ofdm._tensors import abs2, as_complex, from_pairs, phasor, to_pairs
+from kalmannet_ofdm.estimation.kalman import KalmanEstimator
 from kalmannet_ofdm.kalman import Gaussian, update
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.dynamics import lag_weights, lattice
-from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.learned.atoms import delay_atoms, lag_products, time_modes
+from kalmannet_ofdm.receivers.learned.atoms import band_atoms, lag_products, time_modes
 from kalmannet_ofdm.receivers.learned.layers import Mixer, Network, log_feature, zero_linear
 
 MAX_ORDER = 4
@@ -53,29 +53,42 @@ class FrameStatistics(nn.Module):
     pooling: Tensor
     lag_products: Tensor
 
-    def __init__(self, grid: Grid, prior: Prior, order: int):
+    def __init__(self, grid: Grid, estimator: KalmanEstimator, order: int, *, pool_bands: bool = False):
         super().__init__()
-        atoms, modes = delay_atoms(grid, prior), time_modes(grid.num_blocks)
-        self.order, self.max_order, self.num_atoms = order, MAX_ORDER, atoms.shape[1]
+        (atoms, power, is_delay), modes = band_atoms(grid, estimator), time_modes(grid.num_blocks)
+        self.order, self.max_order, self.num_atoms = order, MAX_ORDER, atoms.shape[2]
         self.window = grid.num_blocks / modes.shape[1]
-        power = abs2(from_pairs(prior.basis.detach().to("cpu", torch.float64)) @ atoms).mean(dim=0)
-        is_delay = torch.arange(self.num_atoms) < self.num_atoms - prior.rank
+        # The stretches of a wide grid share one delay profile, and so their statistics.
+        self.pooled = estimator.bands.count if pool_bands and estimator.repeats_prior else 1
         # Degrees 0 to 3 are kept apart; the higher ones mostly show the noise.
         pooling = torch.block_diag(torch.eye(4), torch.full((len(modes) - 4, 1), 1 / (len(modes) - 4)))
         self.register_buffer("atoms", to_pairs(atoms), persistent=False)
         self.register_buffer("modes", modes.flatten(0, 1), persistent=False)
-        self.register_buffer("fixed", torch.stack([log_feature(power) + 1, is_delay], 1), persistent=False)
+        self.register_buffer("fixed", torch.stack([log_feature(power) + 1, is_delay], 2), persistent=False)
         self.register_buffer("pooling", pooling, persistent=False)
         self.register_buffer("lag_products", lag_products(modes) @ pooling.double(), persistent=False)
 
     def covariance(self, log_gains: Tensor) -> Tensor:
         """W·diag(g)·Wᴴ, [frame, rank, rank], for `log_gains` [frame, atom]."""
-        atoms = from_pairs(self.atoms)
+        atoms = self._of_rows(from_pairs(self.atoms), log_gains.shape[0])
         return (atoms * log_gains.exp().unsqueeze(1)) @ atoms.mH
+
+    def _of_rows(self, x: Tensor, rows: int) -> Tensor:
+        return x[0] if x.shape[0] == 1 else x.repeat(rows // x.shape[0], 1, 1)
+
+    def over_bands(self, x: Tensor) -> Tensor:
+        """The mean of [row, ...] over the bands that are pooled."""
+        return x if self.pooled == 1 else x.unflatten(0, [-1, self.pooled]).mean(dim=1)
+
+    def for_bands(self, x: Tensor) -> Tensor:
+        """The same value for each of those bands."""
+        return x if self.pooled == 1 else x.repeat_interleave(self.pooled, dim=0)
 
     def rotation(self, channel: Tensor) -> Tensor:
         """The mean phase advance from block to block, [frame], of [frame, block, rx, tx, tone]."""
-        return ((channel[:, 1:] * channel[:, :-1].conj()).sum(dim=[1, 2, 3, 4]) + 1e-6).angle()
+        return (
+            self.over_bands((channel[:, 1:] * channel[:, :-1].conj()).sum(dim=[1, 2, 3, 4])) + 1e-6
+        ).angle()
 
     def by_mode(self, information: Tensor, rotation: Tensor) -> Tensor:
         """η [frame, block, link, rank], turned back by `rotation`, as [frame, rank, mode·column]."""
@@ -100,11 +113,14 @@ class FrameStatistics(nn.Module):
         turn: int,
     ) -> tuple[Tensor, Tensor]:
         """[frame, atom, 11] and [frame, 23], from one block's mean J and the output of `by_mode`."""
-        atoms, cov = from_pairs(self.atoms), self.covariance(log_gains[..., 0])
+        atoms = self._of_rows(from_pairs(self.atoms), log_gains.shape[0])
+        cov = self.for_bands(self.covariance(log_gains[..., 0]))
         precision = precision * self.window
         step = update(Gaussian(torch.zeros_like(cov[..., :1]), cov), precision, information)
-        expected = (atoms.conj() * (step.score_cov @ atoms)).real.sum(dim=1).clamp(min=1e-9)
-        from_noise = (atoms.conj() * (step.score_cov @ (step.shrink.mH @ atoms))).real.sum(dim=1)
+        expected = (atoms.conj() * (self.over_bands(step.score_cov) @ atoms)).real.sum(dim=1).clamp(min=1e-9)
+        from_noise = (atoms.conj() * (self.over_bands(step.score_cov @ step.shrink.mH) @ atoms)).real.sum(
+            dim=1
+        )
         shown = self._pool(abs2(atoms.mH @ step.score))
         share = expected * log_gains[..., 0].exp()
         ratios = torch.cat([shown, from_noise.unsqueeze(2)], dim=2) / expected.unsqueeze(2)
@@ -112,15 +128,17 @@ class FrameStatistics(nn.Module):
             2 * log_feature(ratios + 1e-4),
             log_feature(share).unsqueeze(2) + 1,
             0.25 * log_gains,
-            self.fixed.expand(shown.shape[0], -1, -1),
+            self._of_rows(self.fixed, shown.shape[0]).expand(shown.shape[0], -1, -1),
         ]
 
-        freedom = (step.cov * precision.mT).real.sum(dim=[1, 2]).clamp(min=1e-6).unsqueeze(1)
+        freedom = self.over_bands((step.cov * precision.mT).real.sum(dim=[1, 2])).clamp(min=1e-6).unsqueeze(1)
         over_noise = self._pool((information.conj() * step.mean).real.sum(dim=1)) / freedom
         over_prior = self._pool((step.score.conj() * step.mean).real.sum(dim=1)) / freedom
         # 1 where the frame changes as fast as the prior says.
         surprise = over_noise[:, 1:] / (1 + mode_powers * over_noise[:, :1])
-        columns = information.shape[2] / self.pooling.shape[0]
+        columns = min(
+            self.pooled * information.shape[2] / self.pooling.shape[0], 16.0 if self.pooled > 1 else 1e9
+        )
         facts = [float(turn == 0), 1.0 / (1 + turn), math.log(self.window / 12)]
         overall = [
             2 * log_feature(over_noise + 1e-2),
@@ -133,7 +151,7 @@ class FrameStatistics(nn.Module):
         return torch.cat(local, dim=2), torch.cat(overall, dim=1)
 
     def _pool(self, energy: Tensor) -> Tensor:
-        return energy.unflatten(-1, [self.pooling.shape[0], -1]).mean(dim=-1) @ self.pooling
+        return self.over_bands(energy).unflatten(-1, [self.pooling.shape[0], -1]).mean(dim=-1) @ self.pooling
 
     def _orders(self, like: Tensor) -> Tensor:
         return torch.arange(1, like.shape[1] + 1, device=like.device, dtype=self.pooling.dtype)

@@ -7,12 +7,13 @@ from torch import Tensor, nn
 from torch.nn.functional import hardtanh
 
 from kalmannet_ofdm.estimation.evidence import mean_power, misfit, symbol_doubt, trace
-from kalmannet_ofdm.phy.detection.equalisers import Symbols
 from kalmannet_ofdm.phy.detection.observation import Observation
+from kalmannet_ofdm.phy.detection.protocol import Symbols
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
+from kalmannet_ofdm.receivers.hooks import View
 from kalmannet_ofdm.receivers.learned.layers import Mixer, Network, log_feature, zero_linear
-from kalmannet_ofdm.receivers.loop import KalmanReceiver, View
+from kalmannet_ofdm.receivers.loop import KalmanReceiver
 
 
 def tone_features(
@@ -99,6 +100,7 @@ class LearnedLoop(KalmanReceiver):
     def __init__(self, grid: Grid, prior: Prior, use_tone_network: bool, **options: Any):
         super().__init__(grid, prior, **options)
         self.use_tone_network = use_tone_network
+        self.by_user = self.estimator.bands.count > 1 and not self.estimator.repeats_prior
 
     def network_input(self, x: Tensor) -> Tensor:
         return x.detach() if self.training else x
@@ -108,8 +110,20 @@ class LearnedLoop(KalmanReceiver):
             return view
         channel, variance, noise = [self.network_input(x) for x in [view.channel, view.variance, view.noise]]
         shown = View(channel, variance, noise, None, None, None)
-        symbols = self.detect(seen, shown, None, False)
+        symbols = self.detect(seen, shown, None, with_llr=False)
         local, overall = tone_features(
-            seen, shown, symbols, self.estimator.prior.residual, self.detector.bit_shape[1], turn
+            seen, shown, symbols, self.estimator.residual(), self.detector.bit_shape[1], turn
         )
-        return apply_factors(view, self.networks.tone(local, overall)[0])
+        local, overall = self.split_users(local, overall)
+        return apply_factors(view, self.merge_users(self.networks.tone(local, overall)[0]))
+
+    def split_users(self, local: Tensor, overall: Tensor) -> tuple[Tensor, Tensor]:
+        """Users' channels are unrelated, so a network sees each as a frame of its own."""
+        if not self.by_user:
+            return local, overall
+        return self.estimator.bands.split(local.transpose(0, 1)).transpose(0, 1), overall.repeat_interleave(
+            self.estimator.bands.count, dim=0
+        )
+
+    def merge_users(self, x: Tensor) -> Tensor:
+        return self.estimator.bands.merge(x.transpose(0, 1)).transpose(0, 1) if self.by_user else x

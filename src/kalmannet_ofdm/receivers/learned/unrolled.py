@@ -7,20 +7,20 @@ from pydantic import Field
 from torch import Tensor
 
 from kalmannet_ofdm._settings import Settings
-from kalmannet_ofdm._tensors import from_pairs, identity, kron
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.estimation.evidence import Evidence, diagonal, per_link, times
-from kalmannet_ofdm.estimation.kalman import Posterior
-from kalmannet_ofdm.phy.detection.equalisers import Symbols
-from kalmannet_ofdm.phy.detection.observation import Observation
+from kalmannet_ofdm.estimation.kalman import Plan
+from kalmannet_ofdm.estimation.protocol import Posterior
+from kalmannet_ofdm.phy.detection.observation import Observation, with_noise
+from kalmannet_ofdm.phy.detection.protocol import SoftDetector, Symbols
 from kalmannet_ofdm.phy.fec.convolutional import Coding
+from kalmannet_ofdm.phy.fec.protocol import SoftDecoder
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
-from kalmannet_ofdm.receivers.adaptive import require_shared_dynamics
+from kalmannet_ofdm.receivers.hooks import Assumptions, View, revised
 from kalmannet_ofdm.receivers.learned.prior_network import MAX_ORDER, FrameStatistics, PriorNetwork
 from kalmannet_ofdm.receivers.learned.tone_network import LearnedLoop, ToneNetwork, tone_features
 from kalmannet_ofdm.receivers.learned.variance_network import Path, path_features, variance_network
-from kalmannet_ofdm.receivers.loop import Assumptions, View
 
 
 class UnrolledOptions(Settings):
@@ -32,6 +32,7 @@ class UnrolledOptions(Settings):
         prior_steps: steps of the prior network in each iteration; 0 turns it off.
         tone_network: False turns off that network, and the one for `channel_var`.
         tone_width, prior_width: the networks' hidden sizes.
+        pool_bands: the stretches of a wide grid learn one delay profile together.
     """
 
     iterations: int = 4
@@ -42,6 +43,7 @@ class UnrolledOptions(Settings):
     tone_network: bool = True
     tone_width: Annotated[int, Field(ge=1, le=1024)] = 12
     prior_width: Annotated[int, Field(ge=1, le=1024)] = 32
+    pool_bands: bool = False
 
 
 class UnrolledReceiver(LearnedLoop):
@@ -50,9 +52,17 @@ class UnrolledReceiver(LearnedLoop):
     The weights, in `networks`, do not depend on the grid.
     """
 
-    def __init__(self, grid: Grid, prior: Prior, **options: Any):
+    def __init__(
+        self,
+        grid: Grid,
+        prior: Prior,
+        *,
+        plan: Plan | None = None,
+        detector: SoftDetector | None = None,
+        decoder: SoftDecoder | None = None,
+        **options: Any,
+    ):
         chosen = UnrolledOptions(**options)
-        require_shared_dynamics(prior, "unrolled")
         if prior.order > MAX_ORDER:
             raise InputError(f"unrolled takes priors up to AR order {MAX_ORDER}, got {prior.order}")
         if chosen.schedule not in ("cyclic", "tracking"):
@@ -61,12 +71,17 @@ class UnrolledReceiver(LearnedLoop):
             grid,
             prior,
             chosen.tone_network,
+            plan=(plan or Plan())._replace(orthogonal=True),
+            detector=detector,
+            decoder=decoder,
             iterations=chosen.iterations,
             schedule=chosen.schedule,
             coding=chosen.coding,
         )
         self.prior_steps = chosen.prior_steps
-        self.statistics = FrameStatistics(grid, prior, max(chosen.frame_order, prior.order))
+        self.statistics = FrameStatistics(
+            grid, self.estimator, max(chosen.frame_order, prior.order), pool_bands=chosen.pool_bands
+        )
         self.networks = _Networks(chosen.tone_width, chosen.prior_width)
         self.to(prior.basis.device, prior.basis.dtype)
 
@@ -79,47 +94,45 @@ class UnrolledReceiver(LearnedLoop):
         posterior: Posterior,
         turn: int,
     ) -> Assumptions:
-        first = [posterior.channel, self._mean_variance(posterior)] if turn == 0 else assumed.memory[:2]
-        path = first + [posterior.channel]
         if self.prior_steps == 0:
-            return Assumptions(assumed.model, assumed.noise, path)
-        base = from_pairs(self.estimator.prior.reflection)
+            return assumed
+        base, frames = self.estimator.typical_reflection(), seen.y.shape[0]
         channel = self.network_input(posterior.channel)
-        rotation, mode_powers = self.statistics.rotation(channel), self.statistics.mode_powers(base)
+        rotation = self.statistics.rotation(self.estimator.split(channel, frames))
         precision, information = self._evenly_weighted(evidence, channel)
-        information = self.statistics.by_mode(information, rotation)
-        log_gains = (
-            rotation.new_zeros([rotation.shape[0], self.statistics.num_atoms, 2])
-            if turn == 0
-            else assumed.memory[3]
-        )
-        correction = rotation
+        information = self.statistics.by_mode(information, self.statistics.for_bands(rotation))
+        mode_powers, log_gains, correction = self.statistics.mode_powers(base), assumed.log_gains, rotation
+        if log_gains is None:
+            log_gains = rotation.new_zeros([rotation.shape[0], self.statistics.num_atoms, 2])
         for _ in range(self.prior_steps):
             local, overall = self.statistics.features(
                 precision, information, self.network_input(log_gains), base, mode_powers, turn
             )
             steps, correction = self.networks.prior(local, overall)
             log_gains = (log_gains + 2 * steps).clamp(-14.0, 7.0)
-        links = identity(self.estimator.group, base)
-        level = kron(links, self.statistics.covariance(log_gains[..., 0]))
-        change = kron(links, self.statistics.covariance(log_gains[..., 1]))
+        reflection = self.statistics.for_bands(self.statistics.reflection(base, correction, rotation))
         model = self.estimator.shared_model(
-            self.statistics.reflection(base, correction, rotation), level, change
+            reflection, self._cov(log_gains[..., 0]), self._cov(log_gains[..., 1])
         )
-        return Assumptions(model, assumed.noise, path + [log_gains])
+        return revised(assumed, model, log_gains=log_gains)
+
+    def _cov(self, log_gains: Tensor) -> Tensor:
+        return self.statistics.for_bands(self.estimator.over_links(self.statistics.covariance(log_gains)))
 
     def review(
         self, seen: Observation, view: View, symbols: Symbols, assumed: Assumptions, posterior: Posterior
     ) -> View:
-        if len(assumed.memory) == 0 or not self.use_tone_network:
+        first, previous = assumed.first, assumed.previous
+        if first is None or previous is None or not self.use_tone_network:
             return view
-        first, first_variance, previous = assumed.memory[:3]
-        path = Path(first, first_variance, previous, posterior.channel, self._mean_variance(posterior))
+        seen, variance = with_noise(seen, assumed.noise), self._mean_variance(posterior)
+        path = Path(first.channel, self._mean_variance(first), previous.channel, posterior.channel, variance)
         local, overall = tone_features(
-            seen, view, symbols, self.estimator.prior.residual, self.detector.bit_shape[1], self.iterations
+            seen, view, symbols, self.estimator.residual(), self.detector.bit_shape[1], self.iterations
         )
         local = torch.cat([local, path_features(seen, view, symbols, path)])
-        logs = self.networks.variance(self.network_input(local), self.network_input(overall))[0]
+        local, overall = self.split_users(self.network_input(local), self.network_input(overall))
+        logs = self.merge_users(self.networks.variance(local, overall)[0])
         factor = (2 * logs[0]).clamp(-6.0, 14.0).exp2()
         return View(view.channel, view.variance, view.noise, view.doubt_factor, view.weight, factor)
 
@@ -129,15 +142,19 @@ class UnrolledReceiver(LearnedLoop):
     def _evenly_weighted(self, evidence: Evidence, channel: Tensor) -> tuple[Tensor, Tensor]:
         """The evidence as if every block and link had the mean precision d̄: z̄ = d̄·Ĥ + z − d·Ĥ.
 
-        Returns J̄ [frame, rank, rank] and η̄ [frame, block, link, rank].
+        Returns J̄ [row, rank, rank] and η̄ [row, block, link, rank].
         """
         d, z = self.network_input(evidence.precision), self.network_input(evidence.information)
-        mean = diagonal(d).mean(dim=[1, 2])
-        z = z - times(d, channel)
-        z = z + per_link(mean.unsqueeze(1)) * self.estimator.centred(channel)
-        return self.estimator.project_precision(mean), z.flatten(2, 3) @ from_pairs(
-            self.estimator.prior.basis
-        ).conj()
+        mean = (
+            d.mean(dim=1, keepdim=True)
+            if self.streams_apart
+            else per_link(diagonal(d).mean(dim=[1, 2]).unsqueeze(1))
+        )
+        z = z - times(d, channel) + mean * self.estimator.centred(channel)
+        precision = self.estimator.project_precision(self.estimator.split(mean, z.shape[0])[:, 0, 0, 0])
+        return precision, self.estimator.project_information(
+            self.estimator.split(z, z.shape[0]).flatten(2, 3)
+        )
 
 
 class _Networks(torch.nn.Module):

@@ -1,0 +1,159 @@
+"""The prior that a scenario gives its receivers."""
+
+import functools
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import torch
+from pydantic import Field, PositiveFloat, PositiveInt
+from torch import Tensor
+
+from kalmannet_ofdm._random import Random
+from kalmannet_ofdm._settings import Caseless, OneOrMore, Settings
+from kalmannet_ofdm.channels import DoublySelective, GaussMarkov, Jakes, SionnaChannel, Winner
+from kalmannet_ofdm.channels.tapped import TappedChannel
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.io.priors import load_prior
+from kalmannet_ofdm.phy import Grid
+from kalmannet_ofdm.priors import Prior, fit_prior, yule_walker
+from kalmannet_ofdm.priors.wide import band_width, wide_prior
+
+if TYPE_CHECKING:
+    from kalmannet_ofdm.simulation.scenario import Scenario
+
+_FIT_FRAMES, _MAX_PRIOR_TONES = 8192, 4096
+
+
+class PriorSettings(Settings):
+    """How the receivers' prior is made.
+
+    A tapped channel gives its own taps. Any other is sampled, apart from all test frames, and the
+    prior is the eigenbasis of those samples. A scenario with nothing but a grid gets `wide_prior`.
+
+    Attributes:
+        max_delay_s, doppler_hz: bounds that stand in for the channel's statistics; see `wide_prior`.
+        wide: take the default prior even where there is a channel model. A `file` goes before it.
+        file: a stored prior. Training recordings, where given, are fitted instead, unless `keep_file`.
+        basis: `eigen` reduces a tapped channel to its eigenbasis too.
+        band: describe only this many tones. A wider grid is received in overlapping sub-bands.
+        rank: eigenvectors to keep, for each user; by default all but 1e-5 of the power.
+        order, loading: the Yule-Walker fit of the dynamics; by default Gauss-Markov fading has
+            its own, and any other a loaded AR(2).
+        reflection: reflection coefficients that replace that fit; one value is AR(1)'s α.
+        assume: changes to the channel model that only the receivers believe.
+    """
+
+    max_delay_s: PositiveFloat | None = None
+    doppler_hz: Annotated[float, Field(ge=0)] | None = None
+    wide: bool = False
+    file: Path | None = None
+    keep_file: bool = False
+    basis: Annotated[Literal["auto", "eigen"], Caseless] = "auto"
+    band: Annotated[int, Field(ge=4)] | None = None
+    rank: PositiveInt | None = None
+    order: Annotated[int, Field(ge=1, le=16)] | None = None
+    loading: Annotated[float, Field(ge=0)] = 1e-5
+    reflection: Annotated[tuple[Annotated[float, Field(ge=-1, le=1)], ...], OneOrMore] | None = None
+    assume: dict[str, Any] = Field(default_factory=dict)
+
+    def is_stated(self) -> bool:
+        """Whether these settings make a prior by themselves."""
+        return self.wide or (self.file, self.max_delay_s, self.doppler_hz) != (None, None, None)
+
+
+def build_prior(scenario: "Scenario", settings: PriorSettings) -> Prior:
+    """In double precision, on the whole grid or on one band."""
+    grid, is_bounded = scenario.grid, settings.max_delay_s is not None or settings.doppler_hz is not None
+    if settings.assume and scenario.channel is None:
+        raise InputError("prior.assume needs a channel model to change")
+    if is_bounded and settings.file is not None:
+        raise InputError("give prior.file or the bounds prior.max_delay_s and prior.doppler_hz, not both")
+    knows_nothing = scenario.channel is None and not scenario.recordings.train
+    is_wide = settings.file is None and (settings.wide or is_bounded or knows_nothing)
+    tones = settings.band or (band_width(grid, settings.max_delay_s) if is_wide else grid.num_tones)
+    tones = min(tones, grid.num_tones)
+    if tones > _MAX_PRIOR_TONES:
+        raise InputError(
+            f"a prior has at most {_MAX_PRIOR_TONES} tones, and the grid has {tones}; set prior.band"
+        )
+    if is_wide:
+        prior = wide_prior(grid, tones, settings.max_delay_s, settings.doppler_hz)
+    else:
+        prior = _from_statistics(scenario, settings, tones)
+
+    correlation = prior.parts().get("time_correlation")
+    refit = settings.order is not None or settings.file is None
+    if settings.reflection is not None:
+        prior = prior.replace(reflection=settings.reflection)
+    elif correlation is not None and refit:
+        prior = prior.replace(reflection=yule_walker(correlation, settings.order or 2, settings.loading))
+    if grid.users is None and (settings.rank is not None or settings.basis == "eigen"):
+        prior = prior.on_tones(range(tones), settings.rank)
+    return prior
+
+
+def _from_statistics(scenario: "Scenario", settings: PriorSettings, tones: int) -> Prior:
+    grid = scenario.grid
+    if tones < grid.num_tones and (grid.tone_positions() or [])[:tones] != list(range(tones)):
+        raise InputError("sub-bands need evenly spaced tones")
+    channel = scenario.channel and scenario.channel.replace(**settings.assume)
+    timing = scenario.impairments and (
+        scenario.impairments.timing_offset_s or scenario.impairments.carrier_offset
+    )
+    if settings.file is None:
+        sampled = scenario.recordings.train or timing or not isinstance(channel, TappedChannel)
+    else:
+        sampled = scenario.recordings.train and not settings.keep_file
+    if sampled:
+        fitted = scenario.model_copy(update={"channel": channel})
+        prior = _fitted(
+            type(scenario),
+            fitted.model_dump_json(include={"name", "grid", "channel", "recordings", "impairments"}),
+            tones,
+        )
+    elif settings.file is not None:
+        prior = load_prior(settings.file, torch.float64)
+    else:
+        assert isinstance(channel, TappedChannel)
+        prior = _tap_prior(grid, channel)
+    if tones < grid.num_tones == prior.num_tones:
+        prior = prior.on_tones(range(tones))
+    if prior.num_tones != tones or tones == grid.num_tones:
+        prior.check(grid)
+    return prior
+
+
+def _tap_prior(grid: Grid, channel: TappedChannel) -> Prior:
+    rx, tx = channel.correlations(grid)
+    mean = (
+        None
+        if channel.rician_k_db is None
+        else torch.full((grid.num_tones,), channel.line_of_sight(), dtype=torch.float64)
+    )
+    parts: dict[str, Any] = {"mean": mean, "rx_correlation": rx, "tx_correlation": tx, "dtype": torch.float64}
+    reflection = channel.reflection() if isinstance(channel, GaussMarkov) else 1.0
+    if isinstance(channel, Jakes | DoublySelective):
+        parts["time_correlation"] = channel.time_correlation(grid)
+    return Prior.from_taps(grid, channel.delays(grid), channel.powers(), reflection, **parts)
+
+
+@functools.lru_cache(maxsize=8)
+def _fitted(kind: "type[Scenario]", scenario_json: str, tones: int) -> Prior:
+    scenario = kind.model_validate_json(scenario_json)
+    grid, model = scenario.grid, scenario._channel_model("prior")
+    if isinstance(model, Winner):
+        # Every link has the same statistics, and a second antenna would add little to them.
+        grid = grid.replace(num_rx=1)
+    if isinstance(model, Winner | SionnaChannel) and tones < grid.num_tones:
+        # Every stretch of tones has them too.
+        grid = grid.replace(num_tones=tones, pilots=0, null_tones=(), differential=False)
+    size = max(1, min(512, (1 << 20) // (grid.num_tones * grid.num_ofdm_symbols)))
+
+    def batch(index: int) -> Tensor:
+        random = Random(index, split="prior")
+        channel = model.sample(grid, size, random)
+        if scenario.impairments is not None:
+            channel = channel * scenario.impairments.offsets(grid, size, random)
+        return channel[..., :: grid.num_slots, :tones]
+
+    return fit_prior(map(batch, range(min(_FIT_FRAMES // size, 64))), dtype=torch.float64)
