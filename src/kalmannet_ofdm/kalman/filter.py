@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm._tensors import hermitian, identity
+from kalmannet_ofdm.kalman.arguments import promoted, public
 
 
 class Gaussian(NamedTuple):
@@ -66,22 +67,25 @@ def propagate(transition: Tensor, joint: Tensor, process_cov: Tensor | None) -> 
     """[P | m] → [F·P·Fᴴ + Q | F·m]."""
     n = joint.shape[1]
     half, mean = apply_transition(transition, joint).split_with_sizes([n, joint.shape[2] - n], 2)
+    if process_cov is not None and transition.shape == half.shape:
+        return torch.cat([torch.baddbmm(process_cov, half, transition.mH), mean], 2)
     cov = half * transition.mH if transition.shape[-1] == 1 else apply_transition(transition, half.mH)
     return torch.cat([cov if process_cov is None else cov + process_cov, mean], 2)
 
 
+@public
 def predict(belief: Gaussian, transition: Tensor, process_cov: Tensor) -> Gaussian:
     """One time step: m ← F·m, P ← F·P·Fᴴ + Q. Each tensor has one batch axis, which may be 1."""
-    cov = apply_transition(transition, apply_transition(transition, belief.cov).mH) + process_cov
-    return Gaussian(apply_transition(transition, belief.mean), cov)
+    mean, cov, transition, process_cov = promoted([belief.mean, belief.cov, transition, process_cov])
+    cov = apply_transition(transition, apply_transition(transition, cov).mH) + process_cov
+    return Gaussian(apply_transition(transition, mean), cov)
 
 
-def right_sides(precision: Tensor, information: Tensor, states: int, with_precision: bool) -> Tensor:
-    """[I | 0 | η | J]: the part of each update's right-hand side that no belief enters."""
+def right_sides(precision: Tensor, information: Tensor, states: int) -> Tensor:
+    """[I | 0 | η]: the part of each update's right-hand side that no belief enters."""
     r = precision.shape[-1]
     eye = torch.eye(r, states, dtype=precision.dtype, device=precision.device)
-    parts = [eye.expand(list(information.shape[:-1]) + [states]), information]
-    return torch.cat(parts + [precision] if with_precision else parts, dim=-1)
+    return torch.cat([eye.expand(list(information.shape[:-1]) + [states]), information], dim=-1)
 
 
 def unobserved(precision: Tensor, width: int) -> Tensor:
@@ -89,34 +93,38 @@ def unobserved(precision: Tensor, width: int) -> Tensor:
     return (torch.arange(width, device=precision.device) >= precision.shape[-1]).to(precision.dtype)
 
 
-def condition(joint: Tensor, precision: Tensor, sides: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+def condition(
+    joint: Tensor, precision: Tensor, sides: Tensor, mask: Tensor, with_precision: bool
+) -> tuple[Tensor, Tensor]:
     """The Kalman update of `joint`, and X = S·[I | −J·P₁₂ | η − J·m | J] for the backward pass.
 
-    `sides` and `mask` come from `right_sides` and `unobserved`. Two choices keep single precision
-    accurate at high SNR. The observed columns of the new covariance are the product P·S, where
-    P − K·H·P would cancel. And S is applied by one backward-stable solve, since an explicit S
-    times the large J or η would lose their small parts.
+    `sides` and `mask` come from `right_sides` and `unobserved`, and X ends in J only `with_precision`.
+    Two choices keep single precision accurate at high SNR. The observed columns of the new covariance
+    are the product P·S, where P − K·H·P would cancel. And S is applied by one backward-stable solve,
+    since an explicit S times the large J or η would lose their small parts.
     """
     r, width = precision.shape[-1], joint.shape[2]
-    product = torch.bmm(precision, joint.narrow(1, 0, r))
-    system = product.narrow(2, 0, r) + sides.narrow(2, 0, r)
-    taken = torch.constant_pad_nd(product * mask, [0, sides.shape[2] - width])
-    solved = torch.linalg.solve_ex(system, sides - taken)[0]
-    return torch.baddbmm(joint * mask, joint.narrow(2, 0, r), solved.narrow(2, 0, width)), solved
+    observed, others = joint.narrow(2, 0, r), joint * mask
+    system = torch.baddbmm(sides.narrow(2, 0, r), precision, observed.narrow(1, 0, r))
+    right = torch.baddbmm(sides, precision, others.narrow(1, 0, r), alpha=-1)
+    solved = torch.linalg.solve_ex(system, torch.cat([right, precision], 2) if with_precision else right)[0]
+    return torch.baddbmm(others, observed, solved.narrow(2, 0, width)), solved
 
 
+@public
 def update(belief: Gaussian, precision: Tensor, information: Tensor) -> Update:
     """Condition on `precision` J [..., r, r] and `information` η [..., r, columns].
 
     Leading axes broadcast to those of `information`.
     """
     lead, r, columns = list(information.shape[:-2]), information.shape[-2], information.shape[-1]
-    n = belief.cov.shape[-1]
-    joint = torch.cat([belief.cov.expand(lead + [n, n]), belief.mean.expand(lead + [n, columns])], -1)
+    mean, cov, precision, information = promoted([belief.mean, belief.cov, precision, information])
+    n = cov.shape[-1]
+    joint = torch.cat([cov.expand(lead + [n, n]), mean.expand(lead + [n, columns])], -1)
     precision = precision.expand(lead + [r, r]).reshape(-1, r, r)
-    sides = right_sides(precision, information.reshape(-1, r, columns), n, True)
+    sides = right_sides(precision, information.reshape(-1, r, columns), n)
     joint, solved = condition(
-        joint.reshape(-1, n, n + columns), precision, sides, unobserved(precision, n + columns)
+        joint.reshape(-1, n, n + columns), precision, sides, unobserved(precision, n + columns), True
     )
     cov, mean = joint.view(lead + [n, n + columns]).split_with_sizes([n, columns], -1)
     parts = solved.reshape(lead + [r, n + columns + r]).split_with_sizes([r, n - r, columns, r], -1)

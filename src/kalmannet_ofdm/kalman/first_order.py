@@ -7,8 +7,9 @@ of I. So a step needs one Hermitian inverse, and no general solve.
 import torch
 from torch import Tensor
 
-from kalmannet_ofdm._tensors import abs2, as_complex, has_values, identity
+from kalmannet_ofdm._tensors import abs2, as_complex, has_values, identity, to_double, to_single
 from kalmannet_ofdm.kalman.smoother import fold_frames, kernel_is_faster, unfold_frames
+from kalmannet_ofdm.kalman.stiffness import needs_double, semidefinite
 from kalmannet_ofdm.native import smoothers
 
 
@@ -48,6 +49,15 @@ def smooth_first_order(
     With c = α/(1 − |α|²), the Schur complements are Λ[t] = own[t] − |c|²·M[t−1] for M = Λ⁻¹. Going back,
     m[t] = M·(η̃[t] + c*·m[t+1]) and Σ[t] = M + |c|²·M·Σ[t+1]·M.
     """
+    if not needs_double(precision, []):
+        return _recurse(alpha, precision, information, covariance)
+    mean, cov = _recurse(to_double(alpha), semidefinite(precision), to_double(information), covariance)
+    return to_single(mean), None if cov is None else to_single(cov)
+
+
+def _recurse(
+    alpha: Tensor, precision: Tensor, information: Tensor, covariance: bool
+) -> tuple[Tensor, Tensor | None]:
     if not torch.jit.is_scripting() and kernel_is_faster([alpha.reshape(1)], precision, information):
         mean, moments = smoothers.first_order(alpha, precision, information, covariance)
         return mean, moments if covariance else None

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.kalman.arguments import public
 from kalmannet_ofdm.kalman.filter import Gaussian, log_evidence, predict, update
 
 
@@ -35,6 +36,7 @@ class Mixture(NamedTuple):
     log_probability: Tensor  # [batch, mode]
 
 
+@public
 def log_switch_matrix(probabilities: Tensor) -> Tensor:
     """The logarithm of a checked mode transition matrix; a zero becomes a very small number."""
     if probabilities.dim() != 2 or probabilities.shape[0] != probabilities.shape[1]:
@@ -48,6 +50,7 @@ def log_switch_matrix(probabilities: Tensor) -> Tensor:
     return probabilities.clamp(min=1e-30).log()
 
 
+@public
 def imm_predict(modes: Modes, belief: Mixture) -> Mixture:
     """Mix the modes' beliefs by the chance of each switch, then take each mode's time step."""
     batch, count, columns = belief.mean.shape[0], belief.mean.shape[1], belief.mean.shape[3]
@@ -79,6 +82,7 @@ def imm_predict(modes: Modes, belief: Mixture) -> Mixture:
     )
 
 
+@public
 def imm_update(belief: Mixture, precision: Tensor, information: Tensor, log_constant: Tensor) -> Mixture:
     """Update every mode, and weigh it by its likelihood.
 
@@ -95,6 +99,7 @@ def imm_update(belief: Mixture, precision: Tensor, information: Tensor, log_cons
     )
 
 
+@public
 def imm_filter(
     modes: Modes, initial: Mixture, precision: Tensor, information: Tensor, log_constant: Tensor
 ) -> Mixture:

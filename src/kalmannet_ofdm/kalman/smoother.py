@@ -6,17 +6,20 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm import native
-from kalmannet_ofdm._tensors import hermitian
+from kalmannet_ofdm._tensors import has_values, hermitian, to_double, to_single
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.kalman.arguments import promoted, public
 from kalmannet_ofdm.kalman.filter import (
     StateSpace,
     apply_transition,
     condition,
+    dense,
     log_evidence,
     propagate,
     right_sides,
     unobserved,
 )
+from kalmannet_ofdm.kalman.stiffness import needs_double, semidefinite
 from kalmannet_ofdm.native import smoothers
 
 
@@ -25,9 +28,10 @@ class Estimate(NamedTuple):
 
     mean: Tensor  # [batch, time, states, columns]
     cov: Tensor | None  # [batch or 1, time, states, states]
-    log_likelihood: Tensor | None  # [batch]; see `step_log_likelihood` for its constant
+    log_likelihood: Tensor | None  # [batch]; see `log_evidence` for its constant
 
 
+@public
 def kalman_filter(
     model: StateSpace, precision: Tensor, information: Tensor, likelihood: bool = True
 ) -> Estimate:
@@ -35,6 +39,7 @@ def kalman_filter(
     return _infer(model, precision, information, False, model.initial_cov.shape[-1], True, likelihood)
 
 
+@public
 def kalman_smoother(
     model: StateSpace,
     precision: Tensor,
@@ -57,6 +62,8 @@ def kalman_smoother(
         likelihood: whether to compute the log-likelihood.
     """
     keep = model.initial_cov.shape[-1] if states is None else states
+    if not 0 < keep <= model.initial_cov.shape[-1]:
+        raise InputError(f"states must be from 1 to the model's {model.initial_cov.shape[-1]}, got {keep}")
     return _infer(model, precision, information, True, keep, covariance, likelihood)
 
 
@@ -70,6 +77,28 @@ def _infer(
     likelihood: bool,
 ) -> Estimate:
     _check_shapes(model, precision, information)
+    f, q, start, spread, precision, information = promoted(list(model) + [precision, information])
+    widen = needs_double(precision, [spread, q])
+    if widen:
+        f, start, information = to_double(f), to_double(start), to_double(information)
+        q, spread, precision = semidefinite(q), semidefinite(spread), semidefinite(precision)
+    model = StateSpace(f, q, start, spread)
+    mean, cov, total = _recurse(model, precision, information, smooth, states, covariance, likelihood)
+    if widen:
+        mean = to_single(mean)
+        cov, total = None if cov is None else to_single(cov), None if total is None else to_single(total)
+    return Estimate(mean, cov, total)
+
+
+def _recurse(
+    model: StateSpace,
+    precision: Tensor,
+    information: Tensor,
+    smooth: bool,
+    states: int,
+    covariance: bool,
+    likelihood: bool,
+) -> Estimate:
     if not torch.jit.is_scripting() and kernel_is_faster(list(model), precision, information):
         mean, moments, sums = smoothers.kalman(
             list(model), precision, information, states, smooth, covariance, likelihood
@@ -84,11 +113,14 @@ def _infer(
     if shared:
         information, initial_mean = fold_frames(information), fold_frames(initial_mean)
     batch = information.shape[0]
+    few_operators = _operators_dominate(information, n)
+    if few_operators:
+        transition = dense(transition, n)
     precision, transition = precision.expand(batch, -1, -1, -1), transition.expand(batch, -1, -1)
 
     joint = torch.cat([initial_cov.expand(batch, n, n), initial_mean], 2)
     mask = unobserved(precision, joint.shape[2])
-    sides = right_sides(precision, information, n, smooth and covariance).unbind(1)
+    sides = right_sides(precision, information, n).unbind(1)
     predicted: list[Tensor] = []
     filtered: list[Tensor] = []
     solved: list[Tensor] = []
@@ -97,7 +129,7 @@ def _infer(
             joint = propagate(transition, joint, process_cov)
         if likelihood:
             predicted.append(joint)
-        joint, terms = condition(joint, step_precision, sides[t], mask)
+        joint, terms = condition(joint, step_precision, sides[t], mask, smooth and covariance)
         filtered.append(joint)
         solved.append(terms)
 
@@ -107,9 +139,16 @@ def _infer(
         before, after = (torch.stack(predicted, 1)[:, :, :r, n:], torch.stack(filtered, 1)[:, :, :r, n:])
         each = log_evidence(before, after, precision, information, torch.stack(solved, 1)[..., :r]).sum(dim=1)
         total = each.reshape(columns, -1).sum(dim=0) if shared else each.sum(dim=-1)
-    mean, cov = (
-        _sweep_back(transition, filtered, solved, states, covariance) if smooth else _as_filtered(filtered)
-    )
+    rows = torch.stack([x.narrow(1, 0, states) for x in filtered], 1)
+    cov, mean = rows.split_with_sizes([n, rows.shape[3] - n], 3)
+    if smooth:
+        if few_operators:
+            later = _sweep_back_densely(transition, torch.stack(solved, 1), mask, covariance)
+        else:
+            later = _sweep_back(transition, solved, n, mean.shape[3], covariance)
+        # Smoothed means are m + P·λ, and covariances P − P·Λ·P.
+        pulled, shift = (cov @ later).split_with_sizes([n if covariance else 0, mean.shape[3]], 3)
+        mean, cov = mean + shift, cov[..., :states] - pulled @ cov.mH if covariance else cov
     if shared:
         mean = unfold_frames(mean, columns)
     return Estimate(mean, hermitian(cov) if covariance else None, total)
@@ -127,6 +166,15 @@ def kernel_is_faster(model: list[Tensor], precision: Tensor, information: Tensor
     return states <= min(24 + 32 * covariances, 256) and precision.shape[1] * states**2 <= 1 << 22
 
 
+def _operators_dominate(information: Tensor, states: int) -> bool:
+    """Whether calling operators costs more than the arithmetic that a dense F adds."""
+    if not information.is_cpu:
+        return True
+    return (
+        has_values(information) and information.shape[0] * states**2 * (states + information.shape[3]) < 6e4
+    )
+
+
 def fold_frames(x: Tensor) -> Tensor:
     """[frame, ..., columns] → [1, ..., columns·frame]."""
     return x.movedim(0, -1).flatten(-2).unsqueeze(0)
@@ -137,30 +185,20 @@ def unfold_frames(x: Tensor, columns: int) -> Tensor:
     return x.squeeze(0).unflatten(-1, [columns, -1]).movedim(-1, 0)
 
 
-def _as_filtered(filtered: list[Tensor]) -> tuple[Tensor, Tensor]:
-    joint = torch.stack(filtered, 1)
-    return joint[..., joint.shape[2] :], joint[..., : joint.shape[2]]
+def _sweep_back(transition: Tensor, solved: list[Tensor], n: int, columns: int, covariance: bool) -> Tensor:
+    """[Λ | λ] after each step, or λ alone: the curvature and gradient of the later log-likelihood.
 
-
-def _sweep_back(
-    transition: Tensor, filtered: list[Tensor], solved: list[Tensor], states: int, covariance: bool
-) -> tuple[Tensor, Tensor]:
-    """Smoothed means m + P·λ and covariances P − P·Λ·P of the leading `states`.
-
-    λ and Λ are the gradient and curvature of the later evidence's log-likelihood. With
-    A = I − K·H they go back through an update as λ ← Aᴴ·λ + score, Λ ← Aᴴ·Λ·A + S·J. That needs
+    With A = I − K·H they go back through an update as λ ← Aᴴ·λ + score, Λ ← Aᴴ·Λ·A + S·J. That needs
     no inverse, so a singular Q or a static state does no harm.
     """
     back = (transition.conj() if transition.shape[-1] == 1 else transition.mH).resolve_conj()
-    n, r = filtered[0].shape[1], solved[0].shape[1]
-    columns = filtered[0].shape[2] - n
-    skipped = 0 if covariance else n
-    later = torch.zeros_like(filtered[0][:, :, skipped:])  # [Λ | λ], or λ alone
+    r, lead = solved[0].shape[1], n if covariance else 0
+    later = solved[0].new_zeros([solved[0].shape[0], n, lead + columns])
     sweep = [later]
     for t in range(len(solved) - 1, 0, -1):
         # The first r rows of Aᴴ; the others are those of I.
         carry, score, own = solved[t].split_with_sizes([n, columns, r if covariance else 0], 2)
-        later_top = torch.baddbmm(torch.constant_pad_nd(score, [n - skipped, 0]), carry, later)
+        later_top = torch.baddbmm(torch.constant_pad_nd(score, [lead, 0]), carry, later)
         later = later_top if n == r else torch.cat([later_top, later.narrow(1, r, n - r)], 1)
         if covariance:
             left = torch.baddbmm(
@@ -170,14 +208,26 @@ def _sweep_back(
         else:
             later = apply_transition(back, later)
         sweep.append(later)
+    return torch.stack(sweep[::-1], 1)
 
-    sweep.reverse()
-    cov_rows, mean = torch.stack([x.narrow(1, 0, states) for x in filtered], 1).split_with_sizes(
-        [n, columns], 3
-    )
-    pulled, shift = (cov_rows @ torch.stack(sweep, 1)).split_with_sizes([n - skipped, columns], 3)
-    cov = cov_rows[..., :states]
-    return mean + shift, cov - pulled @ cov_rows.mH if covariance else cov
+
+def _sweep_back_densely(transition: Tensor, solved: Tensor, mask: Tensor, covariance: bool) -> Tensor:
+    """`_sweep_back` for a dense F, which is multiplied into the terms of all steps beforehand."""
+    n, r, width = transition.shape[1], solved.shape[2], mask.shape[0]
+    back = transition.mH.unsqueeze(1)
+    carry, score, own = (back[..., :r] @ solved).split_with_sizes([n, width - n, solved.shape[3] - width], 3)
+    carries, scores = torch.addcmul(carry, back, mask[:n]).unbind(1), score.unbind(1)
+    gradients = [torch.zeros_like(scores[0])]
+    for t in range(len(scores) - 1, 0, -1):
+        gradients.append(torch.baddbmm(scores[t], carries[t], gradients[-1]))
+    gradient = torch.stack(gradients[::-1], 1)
+    if not covariance:
+        return gradient
+    owns = (own @ back[..., :r].mH).unbind(1)
+    curvatures = [torch.zeros_like(owns[0]), owns[-1]][: len(owns)]
+    for t in range(len(owns) - 2, 0, -1):
+        curvatures.append(torch.baddbmm(owns[t], torch.bmm(carries[t], curvatures[-1]), carries[t].mH))
+    return torch.cat([torch.stack(curvatures[::-1], 1), gradient], 3)
 
 
 def _check_shapes(model: StateSpace, precision: Tensor, information: Tensor) -> None:
@@ -189,6 +239,21 @@ def _check_shapes(model: StateSpace, precision: Tensor, information: Tensor) -> 
     for part in [model.transition, model.process_cov, model.initial_mean, model.initial_cov]:
         if part.dim() != 3:
             raise InputError(f"each part of a StateSpace has 3 axes, got {list(part.shape)}")
+    n, frames = model.initial_cov.shape[-1], information.shape[0]
+    height, width = model.transition.shape[1], model.transition.shape[2]
+    fits = height in [1, n] if width == 1 else height == width and n % width == 0
+    fits = (
+        fits
+        and model.initial_mean.shape[1] in [1, n]
+        and model.initial_mean.shape[2] in [1, information.shape[3]]
+    )
+    for part in [precision, model.transition, model.process_cov, model.initial_mean, model.initial_cov]:
+        fits = fits and (part.shape[0] == 1 or part.shape[0] == frames)
+    if not fits:
+        raise InputError(
+            f"a StateSpace of shapes {[list(part.shape) for part in list(model)]} and a precision of "
+            f"{list(precision.shape)} do not fit {n} states and information of {list(information.shape)}"
+        )
     if precision.shape[1] == 0 or precision.shape[-1] > model.initial_cov.shape[-1]:
         raise InputError(
             f"evidence of shape {list(precision.shape)} needs at least one step and at most the "

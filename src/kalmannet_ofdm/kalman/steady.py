@@ -10,6 +10,7 @@ from torch import Tensor
 
 from kalmannet_ofdm._tensors import identity
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.kalman.arguments import promoted, public
 from kalmannet_ofdm.kalman.filter import Gaussian, StateSpace, predict, update_through
 
 
@@ -31,6 +32,7 @@ class LinearFilter(NamedTuple):
     direct: Tensor
 
 
+@public
 def steady_state(
     model: StateSpace, observation: Tensor, tolerance: float = 1e-8, max_steps: int = 50_000
 ) -> SteadyState:
@@ -38,9 +40,12 @@ def steady_state(
 
     `observation` is [batch, period, w, n]. The result is differentiable in it and in the model.
     """
+    observation, initial_cov, _, _ = promoted(
+        [observation, model.initial_cov, model.transition, model.process_cov]
+    )
     batch, period, width, states = observation.shape
     nothing = observation.new_zeros(batch, width, 1)
-    belief = Gaussian(observation.new_zeros(batch, states, 1), model.initial_cov)
+    belief = Gaussian(observation.new_zeros(batch, states, 1), initial_cov)
     for _ in range(1, max_steps // period + 2):
         start, phases = belief.cov, []
         for matrix in observation.unbind(1):
