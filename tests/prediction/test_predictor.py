@@ -8,6 +8,7 @@ from prediction_values import fading, to_db
 from references import assert_close, condition, joint_prior, randn
 
 import kalmannet_ofdm as kn
+from kalmannet_ofdm import prediction
 from kalmannet_ofdm.channels import Random
 from kalmannet_ofdm.prediction import (
     Analysis,
@@ -48,7 +49,63 @@ def test_forecast_equals_the_dense_posterior_with_lost_packets(design):
     rows = rows.unflatten(0, (8, 2))[:6][observed].flatten(0, 1)
     mean, cov, _ = condition(mean, cov, rows, y[0, observed].reshape(-1, 1), 0.7 * torch.eye(8).double())
     assert_close(found.channel[0, -1].flatten(), (output @ mean[-n:])[:, 0], 1e-9)
-    assert_close(found.variance[0, -1].flatten(), (output @ cov[-n:, -n:] @ output.mH).diagonal().real, 1e-9)
+    wanted = output @ cov[-n:, -n:] @ output.mH
+    assert_close(found.variance[0, -1].flatten(), wanted.diagonal().real, 1e-9)
+    assert_close(Predictor(model, 2, 0.7, design).covariance(observed)[-1], wanted, 1e-9)
+
+
+def test_base_stations_of_unequal_power_have_the_error_covariance_that_is_claimed():
+    sites = [fading("C2", 4, snr_db, nu, spacing=3e5) for snr_db, nu in ((25, 0.02), (15, 0.05), (5, 0.03))]
+    model, design = Fading.stack(sites), pilots.superimposed(4, 3)
+    model = model._replace(residual=model.residual + 0.1)
+    channel, y = measured(model, design, 100, 400)
+    predictor, analysis = Predictor(model, 1, 1.0, design), Analysis(model, 1.0, design)
+    error = (predictor(y).channel[:, 100:-1] - channel[:, 101:]).flatten(0, 1)
+    (claimed,) = analysis.error_covariance(1)
+    assert claimed[:4, 4:8].abs().max() > 0.2 * claimed[0, 0].abs()
+    assert_close(error.flatten(1).T.cov(), claimed, 0.03)
+    assert_close(predictor.covariance(torch.ones(300))[-1], claimed, 1e-5)
+    each = to_db(error.abs().square().mean(dim=(0, 2)) / channel[:, 101:].abs().square().mean(dim=(0, 1, 3)))
+    assert (each - analysis.nmse_db(1, by_input=True)).abs().max() < 0.2
+
+
+def test_numpy_arrays_serve_as_tensors():
+    y, seen, design = randn(2, 40, 2), torch.arange(40) != 30, pilots.superimposed(2, 2)
+    poles, snr, two = flat_poles(0.05), torch.tensor([3.0, 20.0]).double(), fading(tones=2, inputs=2)
+    predictor, rule = (
+        Predictor(fading(tones=2)),
+        prediction.uncoded_thresholds(prediction.PowerSplit(0, 1, 9)),
+    )
+    calls = [
+        (lambda *x: Fading.by_tone(*x).state_cov, poles, snr.diag()),
+        (lambda *x: Fading.by_tap(*x).output, poles, snr, y[0, :3]),
+        (lambda *x: Fading.from_profile(*x, 2, 1e5).state_cov, poles, 1e-7 * snr, snr),
+        (lambda sent, *x: Predictor(two, pilots=sent)(*x).channel, design, y, seen),
+        (lambda x, on: predictor.step(x, predictor.start(2), on)[0].channel, y[:, 0], seen[0]),
+        (lambda x: WideBandPredictor(fading(), 2)(x).channel, y),
+        (lambda *x: LearnedPredictor()(*x).channel, y, seen),
+        (predictor.covariance, seen),
+        (lambda x: Analysis(two, pilots=x).nmse_db(1), design),
+        (lambda *x: power_forecast(prediction.Forecast(*x))[1], y, y.abs()),
+        (lambda x: surrogate_forecast(x, 0.1, Random(0)), y),
+        (pilots.memoryless_nmse, design, snr),
+        (prediction.snr_density, snr, snr, snr),
+        (lambda *x: prediction.predicted_ber(2, *x), snr, snr),
+        (lambda x: prediction.mutual_information(2, x), snr),
+        (prediction.block_snr, snr),
+        (rule.choose, y),
+        (kn.priors.noise_power, y, seen),
+        (kn.priors.channel_power, y),
+        (lambda x, on: kn.priors.fit_poles(x, 1, observed=on), y, seen),
+        (lambda x, at: kn.priors.frequency_covariance(x, 0.1, at), y, snr),
+    ]
+    for call, *tensors in calls:
+        found, wanted = call(*(x.numpy() for x in tensors)), call(*tensors)
+        torch.testing.assert_close(found, wanted)
+
+
+def test_the_state_keeps_its_released_name():
+    assert isinstance(Predictor(fading()).start(), prediction.predictor.StreamState)
 
 
 @given(st.floats(0.02, 0.3), st.sampled_from([2, 4]), st.floats(0.1, 1), st.floats(0, 25))

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from kalmannet_ofdm.errors import InputError, unknown_name
 from kalmannet_ofdm.io.files import PathLike, replacing
 from kalmannet_ofdm.io.portable_graph import follow_input_device
-from kalmannet_ofdm.prediction.predictor import Forecast, Predictor, StreamState
+from kalmannet_ofdm.prediction.predictor import Forecast, Predictor, PredictorState
 from kalmannet_ofdm.receivers.base import Receiver
 from kalmannet_ofdm.receivers.oracles import Oracle
 
@@ -76,13 +76,13 @@ class _ScriptedStreamPredictor(_ScriptedPredictor):
         predictor: Predictor
 
     @torch.jit.export
-    def start(self, batch: int = 1, shared: bool = True) -> StreamState:
+    def start(self, batch: int = 1, shared: bool = True) -> PredictorState:
         return self.predictor.start(batch, shared)
 
     @torch.jit.export
     def step(
-        self, y: Tensor, state: StreamState, observed: Tensor | None = None
-    ) -> tuple[Forecast, StreamState]:
+        self, y: Tensor, state: PredictorState, observed: Tensor | None = None
+    ) -> tuple[Forecast, PredictorState]:
         _warn_of_gradient(y)
         with torch.no_grad():
             result = self.predictor.step(y, state, observed)

@@ -6,7 +6,7 @@ from kalmannet_ofdm.prediction.analysis import Analysis, PowerSplit, tolerable_n
 from kalmannet_ofdm.prediction.cost import operation_count
 from kalmannet_ofdm.prediction.fading import Fading
 from kalmannet_ofdm.prediction.learned import LearnedPredictor
-from kalmannet_ofdm.prediction.predictor import Forecast, Predictor, power_forecast
+from kalmannet_ofdm.prediction.predictor import Forecast, Predictor, PredictorState, power_forecast
 from kalmannet_ofdm.prediction.rates import RateSelector, block_snr, mutual_information
 from kalmannet_ofdm.prediction.sampling import sample_channel, sample_forecasts, surrogate_forecast
 from kalmannet_ofdm.prediction.wide import WideBandPredictor
@@ -18,6 +18,7 @@ __all__ = [
     "LearnedPredictor",
     "PowerSplit",
     "Predictor",
+    "PredictorState",
     "RateSelector",
     "WideBandPredictor",
     "block_snr",

@@ -14,6 +14,7 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
+from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.phy.constellation import BITS_PER_SYMBOL, Constellation
 from kalmannet_ofdm.prediction.analysis import PowerSplit
@@ -21,6 +22,7 @@ from kalmannet_ofdm.prediction.analysis import PowerSplit
 FORMATS = (1, 2, 4, 6)
 
 
+@accepts_arrays
 def snr_density(snr: Tensor, predicted: Tensor | float, spread: Tensor | float) -> Tensor:
     """exp(−(z + γ̂)/v)·I₀(2·√(z·γ̂)/v)/v at z = `snr`. It is the density of a power |h|² too."""
     size, expected = snr.sqrt(), predicted**0.5
@@ -42,6 +44,7 @@ def _error_terms(bits: int) -> tuple[Tensor, Tensor]:
     return torch.stack(crossing) / labels.numel(), distance**2
 
 
+@accepts_arrays
 def predicted_ber(bits: int, predicted: Tensor, spread: Tensor | float = 0.0) -> Tensor:
     """The mean BER of Gray QAM over `snr_density`; with no `spread`, that on AWGN.
 
@@ -63,6 +66,7 @@ class Thresholds(NamedTuple):
     power: float  # of a symbol that is sent
     rate: float  # mean bits a symbol
 
+    @accepts_arrays
     def choose(self, forecast: Tensor) -> Tensor:
         """Bits a symbol for each complex `forecast`; 0 sends nothing."""
         snr = self.snr_scale * forecast.abs().square()

@@ -1,4 +1,7 @@
-"""A predictor's accuracy with no simulation, from its covariance recursion alone."""
+"""A predictor's accuracy with no simulation, from its covariance recursion alone.
+
+After Aronsson 2011: sections 4.3 (errors), 5.3.4 (criteria), 7.2 (the power split) and 9.2 (wrong models).
+"""
 
 import math
 from typing import NamedTuple
@@ -6,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman.smoother import kalman_smoother
 from kalmannet_ofdm.kalman.steady import LinearFilter, frozen_filter, periodic_lyapunov, steady_state
@@ -28,6 +32,7 @@ class Analysis:
     differentiable in the pilots and the model.
     """
 
+    @accepts_arrays
     def __init__(
         self, fading: Fading, noise_var: float = 1.0, pilots: Tensor | None = None, tolerance: float = 1e-8
     ):
@@ -45,6 +50,15 @@ class Analysis:
         ahead, floor = self.fading.lookahead(steps)
         return self._by_design(projected(ahead, self.steady.filtered) + floor)
 
+    def error_covariance(self, steps: int = 0) -> Tensor:
+        """The matrix whose diagonal is `error`, [..., period, input·tone, input·tone].
+
+        Superimposed pilots make the errors of different inputs correlate, which a precoder should know.
+        """
+        ahead = self.fading.lookahead(steps)[0].flatten(0, 1)
+        known = ahead @ (self.fading.state_cov - self.steady.filtered) @ ahead.mH
+        return self._by_design(self.fading.covariance() - known)
+
     def block_error(self, length: int, memory: bool = True) -> Tensor:
         """Of the smoother over the `length` steps from phase 0, [..., length, input, tone].
 
@@ -59,10 +73,14 @@ class Analysis:
         assert cov is not None
         return self._by_design(projected(self.fading.output, cov) + self.fading.residual)
 
-    def nmse_db(self, error: Tensor | int = 0) -> Tensor:
-        """An error over the power, averaged linearly; a number stands for `error(steps)`."""
+    @accepts_arrays
+    def nmse_db(self, error: Tensor | int = 0, *, by_input: bool = False) -> Tensor:
+        """An error over the power, averaged linearly; a number stands for `error(steps)`.
+
+        `by_input` gives [..., input], each over its own power.
+        """
         error = error if isinstance(error, Tensor) else self.error(error)
-        return 10 * (error / self.fading.power()).mean(dim=(-3, -2, -1)).log10()
+        return 10 * (error / self.fading.power()).mean(dim=(-3, -1) if by_input else (-3, -2, -1)).log10()
 
     def horizon(self, limit_db: float = -10.0, max_steps: int = 10_000) -> float:
         """The steps at which the NMSE reaches `limit_db`, interpolated in dB. Times ν: wavelengths."""

@@ -1,4 +1,7 @@
-"""What a step of the predictor costs on hardware that uses all of its structure."""
+"""What a step of the predictor costs on hardware that uses all of its structure.
+
+The counts are those of Aronsson 2011, sections 4.4 and 4.F.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,7 @@
-"""State-space models of fading, for one or several inputs (users, antennas or base stations)."""
+"""State-space models of fading, for one or several inputs (users, antennas or base stations).
+
+After Aronsson 2011, sections 4.2.2 to 4.2.5; the process noise is that of its theorem 4.2.1.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._tensors import abs2, as_complex, phasor
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman.filter import StateSpace, dense
@@ -32,6 +36,7 @@ class Fading(NamedTuple):
     residual: Tensor  # real [input, tone]
 
     @classmethod
+    @accepts_arrays
     def by_tone(cls, poles: Poles, covariance: Tensor, inputs: int = 1) -> "Fading":
         """One AR process a tone. `covariance` runs over (input, tone), so inputs may correlate."""
         if covariance.dim() != 2 or inputs < 1 or len(covariance) % inputs:
@@ -40,6 +45,7 @@ class Fading(NamedTuple):
         return _diagonal_form(poles, covariance, eye.unflatten(0, (inputs, -1)))
 
     @classmethod
+    @accepts_arrays
     def by_tap(cls, poles: Poles, powers: Tensor, response: Tensor) -> "Fading":
         """Independent taps of linear `powers` [tap], which reach the tones by `response` [tone, tap]."""
         if response.dim() != 2 or powers.shape != response.shape[1:]:
@@ -47,6 +53,7 @@ class Fading(NamedTuple):
         return _diagonal_form(poles, torch.diag(powers), response[None])
 
     @classmethod
+    @accepts_arrays
     def from_profile(
         cls,
         poles: Poles,
@@ -130,6 +137,7 @@ class Fading(NamedTuple):
         ahead = self.output @ self.advance(steps)
         return ahead, (self.power() - projected(ahead, self.state_cov)).clamp(min=0)
 
+    @accepts_arrays
     def checked_pilots(self, pilots: Tensor | None) -> Tensor:
         """`pilots` as [..., period, input, tone]; by default ones for a single input."""
         if pilots is None and self.num_inputs == 1:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad, silu
 from kalmannet_ofdm._tensors import abs2, identity
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman import StateSpace, kalman_filter
-from kalmannet_ofdm.prediction.predictor import Forecast, check_series, hold_forecast
+from kalmannet_ofdm.prediction.predictor import Forecast, SeriesModule, check_series, hold_forecast
 from kalmannet_ofdm.priors.dynamics import lattice, yule_walker
 
 
@@ -47,7 +47,7 @@ class _Filtered(NamedTuple):
     basis: Tensor  # [batch, tone, component], scaled by the components' amplitudes
 
 
-class LearnedPredictor(nn.Module):
+class LearnedPredictor(SeriesModule):
     """Called like `Predictor`, for one input with unit pilots on every tone. It needs no model.
 
     Every `hop` steps, the last `window` measurements give an eigenbasis over the tones and each

@@ -1,4 +1,7 @@
-"""Pilot designs, each complex128 [period, input, tone]. An input spends energy `tones` a step."""
+"""Pilot designs, each complex128 [period, input, tone]. An input spends energy `tones` a step.
+
+After Aronsson 2011, sections 5, 6.4 and 6.A.
+"""
 
 import itertools
 import math
@@ -8,6 +11,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm._tensors import abs2, phasor
 from kalmannet_ofdm.errors import InputError
@@ -122,6 +126,7 @@ def search_pattern(
     return patterns[index], float(best)
 
 
+@accepts_arrays
 def optimise_pilots(
     fading: Fading, noise_var: float, start: Tensor, steps: int = 1, iterations: int = 40
 ) -> Tensor:
@@ -137,12 +142,14 @@ def optimise_pilots(
     )
 
 
+@accepts_arrays
 def memoryless_nmse(pilots: Tensor, snr: Tensor) -> Tensor:
     """Each input's linear NMSE [input] on flat fading, from one step: [(1/γ + ΨᴴΨ)⁻¹]ᵢᵢ/γᵢ."""
     gram = pilots[0].conj() @ pilots[0].T
     return torch.linalg.inv(torch.diag(1 / snr) + gram).diagonal().real / snr
 
 
+@accepts_arrays
 def memoryless_optimum(tones: int, snr: Tensor, seed: int = 0) -> Tensor:
     """The pilots that minimise the sum of `memoryless_nmse`, for linear `snr` [input]."""
     start = phasor(Random(seed).angle(1, len(snr), tones).double())

@@ -1,10 +1,11 @@
-"""The L-step predictor: the Kalman filter, run on without evidence."""
+"""The L-step predictor: the Kalman filter, run on without evidence (Aronsson 2011, section 4.3)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from kalmannet_ofdm._arrays import accepts_arrays, from_numpy
 from kalmannet_ofdm._tensors import abs2, from_pairs, has_values, to_pairs
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman.filter import Gaussian, predict, update_through
@@ -21,7 +22,7 @@ class Forecast(NamedTuple):
     variance: Tensor  # of its error, the same shape
 
 
-class StreamState(NamedTuple):
+class PredictorState(NamedTuple):
     """What a stream carries from one step to the next."""
 
     mean: Tensor
@@ -29,6 +30,18 @@ class StreamState(NamedTuple):
     time: int
 
 
+StreamState = PredictorState  # its name in release 0.1
+
+
+class SeriesModule(nn.Module):
+    """A module over series, which takes NumPy arrays as well as tensors."""
+
+    @accepts_arrays
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return super().__call__(*args, **kwargs)
+
+
+@accepts_arrays
 def power_forecast(forecast: Forecast) -> tuple[Tensor, Tensor]:
     """The mean |ĥ|² + σ² and the variance σ²·(2|ĥ|² + σ²) of |h|². |ĥ|² alone is biased low."""
     power, variance = abs2(forecast.channel), forecast.variance
@@ -54,7 +67,7 @@ def check_series(y: Tensor, tones: int, observed: Tensor | None) -> Tensor:
     return y
 
 
-class Predictor(nn.Module):
+class Predictor(SeriesModule):
     """Forecasts each input's channel from y[t] = Σ pilots[t]·h[t] + CN(0, noise_var).
 
     Series that lose the same packets share one covariance recursion. Independent inputs whose
@@ -74,6 +87,7 @@ class Predictor(nn.Module):
     process_cov: Tensor
     initial_cov: Tensor
     observation: Tensor
+    output: Tensor
     ahead: Tensor
     scale: Tensor
     known: Tensor
@@ -81,6 +95,7 @@ class Predictor(nn.Module):
     floor: Tensor
     gains: Tensor
 
+    @accepts_arrays
     def __init__(
         self,
         fading: Fading | Prior,
@@ -118,6 +133,8 @@ class Predictor(nn.Module):
         }
         for name, part in parts.items():
             self.register_buffer(name, to_pairs(part).to(dtype))
+        output = _blocks(fading.output.flatten(0, 1), groups)
+        self.register_buffer("output", to_pairs(output).to(dtype), persistent=False)
         self.register_buffer("scale", scale.to(dtype))
         self.register_buffer("floor", floor.to(dtype))
         self.has_mean = bool(fading.mean.any())
@@ -140,22 +157,24 @@ class Predictor(nn.Module):
         return Forecast(torch.stack(channels, 1), torch.stack(variances, 1))
 
     @torch.jit.export
-    def start(self, batch: int = 1, shared: bool = True) -> StreamState:
+    def start(self, batch: int = 1, shared: bool = True) -> PredictorState:
         """The state before the first step. Without `shared`, each series may lose its own packets."""
         cov = from_pairs(self.initial_cov)
         if self.frozen:
-            return StreamState(cov.new_zeros([batch, cov.shape[0] * cov.shape[1]]), cov[:0], 0)
+            return PredictorState(cov.new_zeros([batch, cov.shape[0] * cov.shape[1]]), cov[:0], 0)
         cov = cov.repeat(1 if shared else batch, 1, 1)
-        return StreamState(cov.new_zeros([cov.shape[0], cov.shape[1], batch if shared else 1]), cov, 0)
+        return PredictorState(cov.new_zeros([cov.shape[0], cov.shape[1], batch if shared else 1]), cov, 0)
 
     @torch.jit.export
     def step(
-        self, y: Tensor, state: StreamState, observed: Tensor | None = None
-    ) -> tuple[Forecast, StreamState]:
+        self, y: Tensor, state: PredictorState, observed: Tensor | None = None
+    ) -> tuple[Forecast, PredictorState]:
         """One step of a stream: `y` [batch, tone] → a forecast [batch, input, tone].
 
         `observed` is a scalar or [batch]. For speed, `y` is not searched for NaN.
         """
+        if not torch.jit.is_scripting():
+            y, observed = from_numpy(y), from_numpy(observed)
         if y.dim() != 2 or y.shape[1] != self.num_tones:
             raise InputError(f"y must be [batch, {self.num_tones}], got {list(y.shape)}")
         if not self.frozen:
@@ -169,7 +188,28 @@ class Predictor(nn.Module):
         if self.has_mean:
             channel = channel + from_pairs(self.mean)
         found = Forecast(channel, self.floor[phase].expand_as(channel))
-        return found, StreamState(both[:, :states], state.cov, state.time + 1)
+        return found, PredictorState(both[:, :states], state.cov, state.time + 1)
+
+    @accepts_arrays
+    def covariance(self, observed: Tensor) -> Tensor:
+        """The full error covariance of each forecast of a series, over (input, tone).
+
+        It does not depend on the measurements, only on which steps were `observed`, bool [time].
+        The result is complex [time, input·tone, input·tone], with `Forecast.variance` on its diagonal:
+        H·(Π − F^L·(Π − P)·F^Lᴴ)·Hᴴ for the filtered state covariance P (Aronsson 2011, section 4.3).
+        """
+        if self.frozen:
+            raise InputError("frozen gains keep no covariance; use Analysis.error_covariance")
+        if observed.dim() != 1 or len(observed) == 0:
+            raise InputError(f"observed must be [time], got {list(observed.shape)}")
+        output, ahead, start = (from_pairs(x) for x in (self.output, self.ahead, self.initial_cov))
+        unknowable = output @ start @ output.mH - ahead @ start @ ahead.mH
+        white = self.floor.flatten() - unknowable.diagonal(dim1=1, dim2=2).flatten()
+        state, nothing, found = self.start(), ahead.new_zeros(1, self.num_tones), []
+        for present in observed:
+            belief, state = self._advance(nothing, state, present)
+            found.append(torch.block_diag(*(unknowable + ahead @ belief.cov @ ahead.mH)))
+        return torch.stack(found) + torch.diag(white)
 
     def _refuse_losses(self, observed: Tensor | None) -> None:
         if observed is not None and not bool(observed.all()):
@@ -186,8 +226,20 @@ class Predictor(nn.Module):
         return Forecast(channel, self.floor[phase].expand_as(channel))
 
     def _recurse(
-        self, y: Tensor, state: StreamState, observed: Tensor | None
-    ) -> tuple[Forecast, StreamState]:
+        self, y: Tensor, state: PredictorState, observed: Tensor | None
+    ) -> tuple[Forecast, PredictorState]:
+        belief, state = self._advance(y, state, observed)
+        copies = belief.cov.shape[0] // self.ahead.shape[0]
+        ahead, shape = (from_pairs(self.ahead).repeat(copies, 1, 1), [-1, self.num_inputs, self.num_tones])
+        channel = (ahead @ belief.mean).unflatten(0, [copies, -1]).movedim(3, 1).reshape(shape)
+        variance = ((ahead @ belief.cov) * ahead.conj()).real.sum(dim=2).reshape(shape)
+        variance = (variance.clamp(min=0.0) + self.floor).expand_as(channel)
+        return Forecast(channel + from_pairs(self.mean), variance), state
+
+    def _advance(
+        self, y: Tensor, state: PredictorState, observed: Tensor | None
+    ) -> tuple[Gaussian, PredictorState]:
+        """The filtered belief, and the state for the next step."""
         # The core's batch axis runs over (series with their own covariance, separate filter).
         phase, groups = state.time % self.period, self.ahead.shape[0]
         copies = state.cov.shape[0] // groups
@@ -201,21 +253,14 @@ class Predictor(nn.Module):
                 raise InputError("series that lose different packets need start(batch, shared=False)")
             present = observed.reshape(-1, 1, 1, 1) != 0
             observation, y = observation * present, torch.where(present, y, 0.0)
-        belief = update_through(Gaussian(state.mean, state.cov), observation.flatten(0, 1), y.flatten(0, 1))[
-            0
-        ]
-        ahead, shape = (from_pairs(self.ahead).repeat(copies, 1, 1), [-1, self.num_inputs, self.num_tones])
-        channel = (ahead @ belief.mean).unflatten(0, [copies, groups]).movedim(3, 1).reshape(shape)
-        variance = ((ahead @ belief.cov) * ahead.conj()).real.sum(dim=2).reshape(shape)
-        found = Forecast(
-            channel + from_pairs(self.mean), (variance.clamp(min=0.0) + self.floor).expand_as(channel)
-        )
-        belief = predict(
+        before = Gaussian(state.mean, state.cov)
+        belief, _ = update_through(before, observation.flatten(0, 1), y.flatten(0, 1))
+        following = predict(
             belief,
             from_pairs(self.transition).repeat(copies, 1, 1),
             from_pairs(self.process_cov).repeat(copies, 1, 1),
         )
-        return found, StreamState(belief.mean, belief.cov, state.time + 1)
+        return belief, PredictorState(following.mean, following.cov, state.time + 1)
 
 
 def _blocks(matrix: Tensor, count: int) -> Tensor:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm._tensors import abs2
 from kalmannet_ofdm.errors import InputError
@@ -47,11 +48,13 @@ def _information_table(bits: int) -> np.ndarray:
     return (bits * (1 - lost)).numpy()
 
 
+@accepts_arrays
 def mutual_information(bits: int, snr: Tensor) -> Tensor:
     """Of a bit-interleaved symbol on AWGN: Σ over its bits of 1 − E log₂(1 + e^(−LLR))."""
     return _interpolate(10 * snr.log10(), _TABLE_DB, _information_table(bits))
 
 
+@accepts_arrays
 def block_snr(snr: Tensor, weight: float = 0.5) -> Tensor:
     """One SNR for a block's symbols [..., symbol]: β·(2^mean log₂(1 + γ) − 1) + (1 − β)·min γ."""
     return weight * snr.log1p().mean(dim=-1).expm1() + (1 - weight) * snr.amin(dim=-1)
@@ -84,11 +87,13 @@ class RateSelector:
             needed.append(np.interp(-np.log(target), -np.log(errors), snr_db))
         self._needed = torch.tensor(10 ** (np.array(needed) / 10))
 
+    @accepts_arrays
     def known(self, snr: Tensor) -> Format:
         """By mutual information, for SNRs that are exact: the highest modulation that works."""
         rates = self._block_rates(lambda b, x, _: mutual_information(b, x) / b, snr, 0.0)
         return self._format(rates, (rates > 0) * self.bits.to(snr.device))
 
+    @accepts_arrays
     def predicted(self, snr: Tensor, spread: Tensor | float, draws: int = 0, seed: int = 0) -> Format:
         """By the metric 1 − 2·`predicted_ber`: the modulation that carries the most.
 

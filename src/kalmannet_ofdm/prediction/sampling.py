@@ -1,8 +1,12 @@
-"""Random draws for system simulations: of a channel, or of its forecasts without the channel."""
+"""Random draws for system simulations: of a channel, or of its forecasts without the channel.
+
+After Aronsson 2011, sections 4.3.3 and 4.E.
+"""
 
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm._tensors import matrix_root
 from kalmannet_ofdm.kalman.steady import LinearFilter, run_linear
@@ -42,6 +46,7 @@ def sample_forecasts(analysis: Analysis, steps: int, batch: int, length: int, ra
     return _on_tones(fading, fading.lookahead(steps)[0], states)
 
 
+@accepts_arrays
 def surrogate_forecast(channel: Tensor, nmse: float, random: Random, power: float = 1.0) -> Tensor:
     """c·h + CN(0, c·(1 − c)·power) with c = 1 − nmse: a forecast of that linear NMSE, unfiltered."""
     spread = (nmse * (1 - nmse) * power) ** 0.5

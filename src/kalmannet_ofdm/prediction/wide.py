@@ -1,17 +1,18 @@
-"""A wide band as parallel narrow filters that share one covariance."""
+"""A wide band as parallel narrow filters that share one covariance (Aronsson 2011, section 9.3.1)."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._tensors import from_pairs, kron, to_pairs
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman.steady import LinearFilter
 from kalmannet_ofdm.prediction.analysis import Analysis, output_moments
 from kalmannet_ofdm.prediction.fading import Fading
-from kalmannet_ofdm.prediction.predictor import Forecast, Predictor, check_series
+from kalmannet_ofdm.prediction.predictor import Forecast, Predictor, SeriesModule, check_series
 
 
-class WideBandPredictor(nn.Module):
+class WideBandPredictor(SeriesModule):
     """Runs the model `band` on each stretch of its width among `num_tones` tones.
 
     Where the width does not divide them, the last band overlaps its neighbour.
@@ -27,6 +28,7 @@ class WideBandPredictor(nn.Module):
     smoother: Tensor
     variance: Tensor
 
+    @accepts_arrays
     def __init__(
         self,
         band: Fading,

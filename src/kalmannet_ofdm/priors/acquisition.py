@@ -1,4 +1,7 @@
-"""A channel's statistics from noisy measurements of it. A `series` is complex [..., time, tone]."""
+"""A channel's statistics from noisy measurements of it. A `series` is complex [..., time, tone].
+
+The AR fits and the frequency covariance follow Aronsson 2011, sections 8.3 and 8.4.
+"""
 
 from typing import Literal, get_args
 
@@ -6,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._tensors import abs2, identity, phasor
 from kalmannet_ofdm.errors import InputError, unknown_name
 from kalmannet_ofdm.priors.poles import stable_roots
@@ -29,6 +33,7 @@ def _rows(series: Tensor, observed: Tensor | None, span: int, padding: int = 0, 
     return stretches[..., ::stride][whole.expand(stretches.shape[:-2])].flatten(0, 1)
 
 
+@accepts_arrays
 def noise_power(series: Tensor, observed: Tensor | None = None) -> float:
     """The noise variance, read off the half of the Doppler spectrum furthest from its peak.
 
@@ -41,6 +46,7 @@ def noise_power(series: Tensor, observed: Tensor | None = None) -> float:
     return float(spectrum.roll(-int(spectrum.argmax()))[6:11].mean())
 
 
+@accepts_arrays
 def channel_power(series: Tensor, noise_var: float = 0.0) -> float:
     """Mean |y/pilot|² less the noise variance, and at least a thousandth of the former."""
     total = float(abs2(series.to(torch.complex128)).mean())
@@ -49,6 +55,7 @@ def channel_power(series: Tensor, noise_var: float = 0.0) -> float:
     return max(total - noise_var, 1e-3 * total)
 
 
+@accepts_arrays
 def fit_poles(
     series: Tensor,
     order: int = 4,
@@ -131,6 +138,7 @@ def stationary_covariance(covariance: Tensor, positions: Tensor) -> Tensor:
     return (steering * profile) @ steering.mH / (2 * tones**2)
 
 
+@accepts_arrays
 def frequency_covariance(series: Tensor, noise_var: float = 0.0, positions: Tensor | None = None) -> Tensor:
     """The channel's covariance [tone, tone] by `stationary_covariance`, with the noise taken out.
 
