@@ -1,7 +1,13 @@
-"""Small tensor helpers that every layer shares. All of them compile to TorchScript."""
+"""Small tensor helpers that every layer shares. Those that take tensors compile to TorchScript."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+
+_MAY_WAIT = contextvars.ContextVar("may_wait", default=True)
 
 
 def abs2(x: Tensor) -> Tensor:
@@ -75,10 +81,25 @@ def to_single(x: Tensor) -> Tensor:
 
 
 def has_values(x: Tensor) -> bool:
-    """False on the meta device and while tracing, where no value can be inspected."""
+    """False where no value can be inspected: on the meta device, while tracing, and see `never_waiting`."""
     if torch.jit.is_scripting():
         return True
-    return not (x.is_meta or torch.compiler.is_compiling())
+    return not (x.is_meta or torch.compiler.is_compiling()) and (x.is_cpu or _may_wait())
+
+
+@torch.jit.unused
+def _may_wait() -> bool:
+    return _MAY_WAIT.get() and not (torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing())
+
+
+@contextlib.contextmanager
+def never_waiting() -> Iterator[None]:
+    """Skips the checks and shortcuts that would read a value from a GPU, as capturing a CUDA graph does."""
+    token = _MAY_WAIT.set(False)
+    try:
+        yield
+    finally:
+        _MAY_WAIT.reset(token)
 
 
 def matrix_root(covariance: Tensor) -> Tensor:

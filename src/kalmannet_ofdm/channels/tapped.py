@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, mo
 from scipy.special import j0
 from torch import Tensor
 
+from kalmannet_ofdm._devices import constant
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm._settings import OneOrMore, Settings
 from kalmannet_ofdm._tensors import matrix_root
@@ -112,14 +113,14 @@ class TappedChannel(Settings):
         taps = self.fading(grid, (num_frames, grid.num_rx, grid.num_tx, len(powers)), random)
         rx, tx = self.correlations(grid)
         if rx is not None:
-            taps = torch.einsum("lij,bjklt->biklt", matrix_root(rx).to(taps), taps)
+            taps = torch.einsum("lij,bjklt->biklt", constant(matrix_root(rx), taps), taps)
         if tx is not None:
-            taps = torch.einsum("bijlt,ljk->biklt", taps, matrix_root(tx).to(taps))
-        return taps * powers.sqrt().to(taps.real).unsqueeze(-1)
+            taps = torch.einsum("bijlt,ljk->biklt", taps, constant(matrix_root(tx), taps))
+        return taps * constant(powers.sqrt(), taps.real).unsqueeze(-1)
 
     def response(self, grid: Grid, taps: Tensor) -> Tensor:
         """H = B·h plus the line of sight, [frame, rx, tx, symbol, tone]."""
-        return taps.mT @ grid.delay_response(self.delays(grid)).to(taps).T + self.line_of_sight()
+        return taps.mT @ constant(grid.delay_response(self.delays(grid)), taps).T + self.line_of_sight()
 
     def sample(self, grid: Grid, num_frames: int, random: Random) -> Tensor:
         """complex64 [frame, rx, tx, symbol, tone]."""
@@ -148,7 +149,7 @@ class GaussMarkov(TappedChannel):
         return torch.tensor([[a, self.beta] if self.beta else [a] for a in self.alpha], dtype=torch.float64)
 
     def fading(self, grid: Grid, shape: tuple[int, ...], random: Random) -> Tensor:
-        alpha = torch.tensor(self.alpha, device=random.device)
+        alpha = constant(torch.tensor(self.alpha), random.device)
         blocks = [random.complex_normal(*shape)]
         for t in range(1, grid.num_blocks):
             step = (1 - alpha**2).sqrt() * random.complex_normal(*shape)
@@ -184,7 +185,7 @@ class Jakes(TappedChannel):
         super().check(grid)
 
     def fading(self, grid: Grid, shape: tuple[int, ...], random: Random) -> Tensor:
-        modes = _jakes_modes(self._doppler(grid), grid.num_ofdm_symbols).to(random.device)
+        modes = constant(_jakes_modes(self._doppler(grid), grid.num_ofdm_symbols), random.device)
         return random.complex_normal(*shape, len(modes)) @ modes
 
     def time_correlation(self, grid: Grid) -> Tensor:

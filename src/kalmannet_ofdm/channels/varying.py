@@ -8,6 +8,7 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt, model_validator
 from torch import Tensor
 
+from kalmannet_ofdm._devices import constant
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm._settings import OneOrMore
 from kalmannet_ofdm._tensors import phasor
@@ -75,14 +76,14 @@ class DoublySelective(TappedChannel):
         amplitude = phasor(random.angle(*shape, _RAYS)) / _RAYS**0.5
         taps = sum_of_rays(amplitude, random.angle(*shape, _RAYS).cos(), grid, self.doppler, self.changes_at)
         if self.project_onto is not None:
-            bases = [exponential_basis(grid.num_tones, f).to(taps) for f in self.project_onto]
+            bases = [constant(exponential_basis(grid.num_tones, f), taps) for f in self.project_onto]
             parts = taps.split(_stretches(grid, self.changes_at), dim=-2)
             taps = torch.cat([part @ b.conj() @ b.T for part, b in zip(parts, bases)], -2) / grid.num_tones
         return taps.flatten(-2)
 
     def varying(self, grid: Grid, num_frames: int, random: Random) -> Varying:
         gains = self.taps(grid, num_frames, random).unflatten(-1, (-1, grid.num_tones))
-        response = grid.delay_response(self.delays(grid)).to(gains).T
+        response = constant(grid.delay_response(self.delays(grid)), gains).T
         if self.rician_k_db is not None:
             gains = torch.cat([gains, torch.full_like(gains[:, :, :, :1], self.line_of_sight())], dim=3)
             response = torch.cat([response, torch.ones_like(response[:1])])

@@ -6,6 +6,7 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator, model_validator
 from torch import Tensor
 
+from kalmannet_ofdm._devices import constant
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm._settings import OneOrMore, Range, Settings
 from kalmannet_ofdm._tensors import phasor
@@ -121,8 +122,8 @@ class Winner(Settings):
 
 def _spread_into_rays(clusters: Clusters, random: Random) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Delay, power, departure and arrival. Paths: clusters, late sub-clusters, line of sight."""
-    offsets = torch.tensor(tables()["ray_offsets_deg"], device=random.device)
-    ray_delay = torch.tensor(tables()["ray_delay_ns"], device=random.device)
+    offsets = constant(torch.tensor(tables()["ray_offsets_deg"]), random.device)
+    ray_delay = constant(torch.tensor(tables()["ray_delay_ns"]), random.device)
     split = torch.zeros_like(clusters.power).scatter(1, clusters.split, 1.0)
     late_ns = split.unsqueeze(-1) * ray_delay
 

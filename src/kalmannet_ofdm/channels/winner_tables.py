@@ -8,6 +8,7 @@ import torch
 import yaml
 from torch import Tensor
 
+from kalmannet_ofdm._devices import constant
 from kalmannet_ofdm._random import Random
 
 MAX_CLUSTERS = 20
@@ -47,7 +48,7 @@ def large_scale(name: str, frames: int, random: Random) -> dict[str, Tensor]:
     for pair, value in table["correlation"].items():
         i, j = (keys.index(key) for key in pair.split("_"))
         correlation[i, j] = correlation[j, i] = value
-    root = torch.linalg.cholesky(correlation).to(random.device)
+    root = constant(torch.linalg.cholesky(correlation), random.device)
     z = dict(zip(keys, (random.normal(frames, 4) @ root.T).split(1, dim=1)))
     drawn = {key: 10 ** (table[f"{key}_mu"] + table[f"{key}_sigma"] * z[key]) for key in keys[:3]}
     if "k_mu_db" in table:
@@ -103,7 +104,7 @@ def delay_line_clusters(name: str, frames: int, random: Random) -> Clusters:
     table = tables()["delay_lines"][name]
 
     def column(key: str) -> Tensor:
-        values = torch.tensor(table[key], dtype=torch.float32, device=random.device)
+        values = constant(torch.tensor(table[key], dtype=torch.float32), random.device)
         return values.expand(frames, len(table["delay_ns"]))
 
     direct = 10 ** (table.get("dominant_ray_power_db", -torch.inf) / 10)
@@ -114,6 +115,6 @@ def delay_line_clusters(name: str, frames: int, random: Random) -> Clusters:
         _padded(column("aoa_deg")),
         _padded(column("cluster_asd_deg")),
         _padded(column("cluster_asa_deg")),
-        torch.tensor(table["split"], device=random.device).expand(frames, 2),
+        constant(torch.tensor(table["split"]), random.device).expand(frames, 2),
         torch.full((frames, 1), direct, device=random.device),
     )

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import click
 
 import kalmannet_ofdm
-from kalmannet_ofdm.cli import benchmark, channels, frames, models, wifi
+from kalmannet_ofdm.cli import benchmark, channels, check, frames, models, wifi
 from kalmannet_ofdm.errors import InputError
 
 # How torch's allocators, on a CPU and on a GPU, say so.
@@ -33,6 +33,7 @@ for _command in (
     channels.fit,
     channels.predict,
     wifi.wifi,
+    check.check,
     models.list_all,
 ):
     commands.add_command(_command)

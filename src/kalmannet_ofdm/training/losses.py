@@ -1,16 +1,25 @@
 """What training minimises."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from kalmannet_ofdm._tensors import abs2
+from kalmannet_ofdm._tensors import abs2, never_waiting
 from kalmannet_ofdm.receivers.base import Reception
 from kalmannet_ofdm.training.data import Batch
 
 EARLY_STAGE_WEIGHT = 0.05
 CHANNEL_WEIGHT = 0.1
 CALIBRATION_WEIGHT = 0.05
+
+
+def batch_loss(receiver: Any, batch: Batch) -> Tensor:
+    """Run a receiver on a batch. Our own batches need no checks, so this never waits for a GPU."""
+    with never_waiting():
+        stages = receiver.trace(batch.y, batch.noise_var, batch.pilots)
+    return receiver_loss(stages, batch, receiver.detector.used)
 
 
 def receiver_loss(stages: list[Reception], batch: Batch, used: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from kalmannet_ofdm._random import Random
+from kalmannet_ofdm._tensors import never_waiting
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.metrics import ErrorRate
 from kalmannet_ofdm.evaluation.monte_carlo import run_point
@@ -19,7 +20,7 @@ from kalmannet_ofdm.receivers.learned.layers import Network
 from kalmannet_ofdm.registry import entry
 from kalmannet_ofdm.training.config import TrainConfig
 from kalmannet_ofdm.training.data import RecordedBatches, SimulatedBatches
-from kalmannet_ofdm.training.losses import receiver_loss
+from kalmannet_ofdm.training.losses import batch_loss
 from kalmannet_ofdm.training.optimisation import StepwiseModule
 from kalmannet_ofdm.training.saving import LAST
 
@@ -91,11 +92,9 @@ class ReceiverModule(StepwiseModule):
 
     def loss(self, random: Random) -> Tensor:
         index = self._scenario_of(self.global_step)
-        receiver: Any = self.receivers[index]
-        with torch.no_grad():
+        with torch.no_grad(), never_waiting():
             batch = self.sources[index](self.config.batch_size, random)
-        stages = receiver.trace(batch.y, batch.noise_var, batch.pilots)
-        return receiver_loss(stages, batch, receiver.detector.used)
+        return batch_loss(self.receivers[index], batch)
 
     def score(self) -> dict[str, float]:
         """Error rates beside the baseline's; the score is their mean log ratio."""
