@@ -51,8 +51,7 @@ def test_a_training_step_never_waits_and_has_static_shapes(config, changes):
             device.waits, device.calls = [], []
             assert module.loss(Random(step, device="cuda")).is_cuda
             steps.append(device.calls)
-    assert not [wait for wait in device.waits if ".phy." not in wait or "copy" not in wait]
-    assert steps[1] == steps[2]
+    assert device.waits == [] and steps[1] == steps[2]
 
 
 class _Accelerator(CPUAccelerator):
@@ -83,7 +82,7 @@ def test_train_waits_once_a_step_and_saves_weights_that_a_cpu_loads(cli, monkeyp
     ]
     with PretendCuda() as device:
         cli("train", "alamouti", *changes, "--out", "run")
-    assert waits[2] - waits[1] <= 3, device.waits[waits[1] : waits[2]]
+    assert waits[2] - waits[1] == 1, device.waits[waits[1] : waits[2]]
     assert kn.load_receiver(tmp_path / "run/best.ckpt").grid.num_tx == 2
 
 
@@ -123,6 +122,18 @@ def test_receive_equals_the_cpu(cli, receiver):
         cli(*receive, "cuda.npz", "--device", "cuda")
     with np.load("cpu.npz") as wanted, np.load("cuda.npz") as found:
         assert device.calls and np.allclose(found["channel"], wanted["channel"], atol=1e-3)
+
+
+def test_the_sionna_bridge_follows_its_input():
+    ofdm = pytest.importorskip("sionna.phy.ofdm", reason="needs the sionna extra")
+    grid = ofdm.ResourceGrid(4, 12, 30e3, 1, 1, 4, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1])
+    estimator = kn.sionna.ChannelEstimator(kn.load_receiver("ep", kn.sionna.from_resource_grid(grid)), grid)
+    y = torch.randn(2, 1, 1, 4, 12, dtype=torch.complex64)
+    wanted = estimator(y, 0.1)[0]
+    with PretendCuda():
+        found = estimator(y.to("cuda"), 0.1)[0]
+        assert found.is_cuda and torch.allclose(found.cpu(), wanted, atol=1e-3)
+        assert estimator.llr(y, 0.1).is_cpu
 
 
 def test_check_passes_on_the_stand_in(cli, monkeypatch):

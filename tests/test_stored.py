@@ -58,14 +58,16 @@ def test_results_keep_their_keys_and_their_settings_still_run():
     assert old.keys() <= new.keys() and old["rows"][0].keys() <= new["rows"][0].keys()
 
 
-def test_a_training_run_resumes_where_its_release_would_have_taken_it(tmp_path):
+@pytest.mark.parametrize("run", ["run-1", "run-users-1"])
+def test_a_training_run_resumes_where_its_release_would_have_taken_it(tmp_path, run):
     for name in ("last.ckpt", "best.ckpt"):
-        shutil.copy(STORED / "run-1/last.ckpt", tmp_path / name)
-    best = kn.train(STORED / "run-1/config.yaml", tmp_path)
+        shutil.copy(STORED / run / "last.ckpt", tmp_path / name)
+    best = kn.train(STORED / run / "config.yaml", tmp_path)
     start, found, wanted = (
         torch.cat([weight.flatten() for _, weight in sorted(Checkpoint.load(file).weights.items())])
-        for file in (STORED / "run-1/last.ckpt", tmp_path / "last.ckpt", STORED / "run-1/resumed.pt")
+        for file in (STORED / run / "last.ckpt", tmp_path / "last.ckpt", STORED / run / "resumed.pt")
     )
     assert (found - wanted).norm() < 0.1 * (start - wanted).norm()
-    # No later step scores better.
-    assert Checkpoint.load(best).training["steps"] == 2
+    steps = [torch.load(file, weights_only=True)["global_step"] for file in (best, tmp_path / "last.ckpt")]
+    # In the first, no later step scores better.
+    assert steps == [2, 4] or run != "run-1"

@@ -16,6 +16,7 @@ class ChannelEstimator(nn.Module):
     """A receiver on a grid from `from_resource_grid`, called as Sionna's channel estimators are.
 
     `y` is [batch, num_rx, num_rx_ant, symbol, fft_size], and `no` a scalar or its leading axes.
+    The receiver moves to the device of `y`, since Sionna picks a GPU by itself.
     """
 
     def __init__(self, receiver: Receiver, resource_grid: Any):
@@ -48,6 +49,8 @@ class ChannelEstimator(nn.Module):
         return llr.transpose(1, 2).flatten(2).unflatten(1, self.streams)
 
     def _receive(self, y: Tensor, no: Tensor | float) -> Reception:
+        if self.receiver.detector.pilots.device != y.device:
+            self.receiver.to(y.device)
         noise = torch.as_tensor(no, dtype=y.real.dtype, device=y.device)
         if y.dim() != 5 or noise.dim() > 3:
             raise InputError(f"y must be [batch, num_rx, num_rx_ant, symbol, fft_size], got {list(y.shape)}")

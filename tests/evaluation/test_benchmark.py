@@ -11,6 +11,7 @@ from kalmannet_ofdm import _resources
 from kalmannet_ofdm.cli import main
 from kalmannet_ofdm.evaluation import benchmark, plots, report
 from kalmannet_ofdm.evaluation.metrics import ErrorRate
+from kalmannet_ofdm.evaluation.monte_carlo import default_batch_size
 from kalmannet_ofdm.io.checkpoint import Checkpoint
 
 COMMAND = ("benchmark", "siso", "--receivers", "ls,perfect", "--snr", "10,20,70", "--frames", 6)
@@ -156,3 +157,20 @@ def test_curves_that_coincide_all_show():
 def test_running_out_of_memory_is_one_line(cli_error, monkeypatch, fail):
     monkeypatch.setattr(benchmark, "run_point", lambda *arguments: fail())
     assert "out of memory" in cli_error(*COMMAND)
+
+
+def test_a_huge_grid_runs_one_frame_at_a_time():
+    assert default_batch_size(kn.Grid(num_rx=256, num_tones=4096, pilots=4), torch.device("cpu")) == 1
+
+
+@pytest.mark.parametrize(
+    ("command", "gigabytes"),
+    [
+        ("benchmark siso --frames 8 --batch-size 8 --set grid.num_rx=256 --set grid.num_tones=4096", 2.8),
+        ("simulate siso --frames 100000 --out frames.npz", 1.2),
+        ("train alamouti batch_size=10000 trainer.accelerator=cpu", 6.1),
+    ],
+)
+def test_a_job_that_cannot_fit_is_refused_with_its_size(cli_error, monkeypatch, command, gigabytes):
+    monkeypatch.setattr("kalmannet_ofdm._memory.memory_of", lambda device: 1e9)
+    assert f"needs at least {gigabytes} GB of memory, and there are 1.0 GB" in cli_error(*command.split())

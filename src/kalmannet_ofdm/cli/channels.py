@@ -24,7 +24,10 @@ _antennas = click.option(
 @click.option("--order", type=_ORDER, default=2, help="Of the AR dynamics.")
 @click.option("--method", type=_METHODS, help="The AR fit.  [default: loaded Yule-Walker]")
 @click.option("--stride", type=options.COUNT, default=1, help="With --method: fit at multiples of this lag.")
-@_antennas
+@click.option(
+    "--antennas", type=options.COUNT, help="Receive antennas to use.  [default: 1, or all with --spatial]"
+)
+@click.option("--spatial", is_flag=True, help="Fit antenna correlation and a line of sight too.")
 @options.layout
 def fit(files: Sequence[str], out: str, layout: Any, **settings: Any) -> None:
     """Fit a prior to measured channels.
@@ -45,6 +48,9 @@ def fit(files: Sequence[str], out: str, layout: Any, **settings: Any) -> None:
     click.echo(
         f"Wrote a prior of {prior.num_tones} tones, rank {prior.rank} and order {prior.order} to {out}"
     )
+    if settings["spatial"]:
+        found = [name for name in ("mean", "rx_correlation", "tx_correlation") if name in prior.parts()]
+        click.echo(f"It has: {', '.join(found)}" if found else "No line of sight or correlation was found")
 
 
 @click.command()

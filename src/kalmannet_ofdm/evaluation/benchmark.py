@@ -25,6 +25,8 @@ TARGET_ERRORS, MAX_FRAMES = 300, 1500
 TARGET_BLER = 0.1
 KNOWN_CHANNEL = "perfect"
 _FEW_UNITS = 5
+# The frames, a result and its errors; the classical receivers take 56 to 86 in all.
+_CELL_BYTES = 56
 
 
 def benchmark(
@@ -95,6 +97,7 @@ class Benchmark:
         self.frames, self.target_errors = (max_frames, target_errors) if frames is None else (frames, None)
         self.batch_size = batch_size or default_batch_size(self.scenario.grid, self.device)
         self.simulator = self.scenario.simulator().to(device)
+        self.simulator.check_memory(min(self.batch_size, self.frames), self.device, "receiving", _CELL_BYTES)
         self.receivers = {
             name: module.to(device) for name, module in _modules(receivers, self.scenario).items()
         }

@@ -25,9 +25,10 @@ Row = dict[str, Any]
 
 
 def default_batch_size(grid: Grid, device: torch.device) -> int:
-    """About as many frames as fit a CPU's cache, or keep a GPU busy."""
+    """About as many frames as fit a CPU's cache, or keep a GPU busy; of a very large grid, one."""
     values = grid.num_rx * grid.num_ofdm_symbols * grid.num_tones
-    return max(8, (1 << 17 if device.type == "cpu" else 1 << 22) // values)
+    fewest = min(8, max(1, (1 << 22) // (values * grid.num_tx)))
+    return max(fewest, (1 << 17 if device.type == "cpu" else 1 << 22) // values)
 
 
 def rank_and_world() -> tuple[int, int]:

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, fiel
 from torch import Tensor
 
 from kalmannet_ofdm._arrays import accepts_arrays
+from kalmannet_ofdm._devices import constant
 from kalmannet_ofdm._settings import Settings
 from kalmannet_ofdm._tensors import phasor
 from kalmannet_ofdm.errors import InputError, unknown_name
@@ -274,7 +275,7 @@ class Grid(Settings):
     @accepts_arrays
     def delay_response(self, delays: Tensor) -> Tensor:
         """exp(−j2π·f·τ), [..., tone, delay], for `delays` [..., delay] in seconds."""
-        frequencies = self.frequencies().to(delays).unsqueeze(-1)
+        frequencies = constant(self.frequencies(), delays).unsqueeze(-1)
         return phasor(-2 * torch.pi * frequencies * delays.unsqueeze(-2))
 
     def user_tones(self) -> list[list[int]]:

@@ -9,6 +9,7 @@ from pydantic import model_validator
 from torch import Tensor
 
 from kalmannet_ofdm._arrays import accepts_arrays
+from kalmannet_ofdm._devices import constant
 from kalmannet_ofdm._settings import Settings
 from kalmannet_ofdm.errors import unknown_name
 
@@ -104,11 +105,11 @@ class SpaceTimeCode(Settings):
     def encode(self, symbols: Tensor) -> Tensor:
         """Complex symbols [..., symbol] → blocks [..., slot, antenna]."""
         parts = torch.view_as_real(symbols.resolve_conj()).to(symbols.dtype)
-        return torch.einsum("...nk,nkst->...st", parts, self.generators().to(symbols))
+        return torch.einsum("...nk,nkst->...st", parts, constant(self.generators(), symbols))
 
     def decode(self, blocks: Tensor) -> Tensor:
         """The symbols [..., symbol] whose blocks come nearest to `blocks` [..., slot, antenna]."""
-        generators = self.generators().to(blocks)
+        generators = constant(self.generators(), blocks)
         parts = torch.einsum("...st,nkst->...nk", blocks, generators.conj()).real
         return torch.view_as_complex((parts / generators.abs().square().sum(dim=(2, 3))).contiguous())
 

@@ -23,15 +23,20 @@ def fit_recordings(
     order: int = 2,
     method: Method | None = None,
     stride: int = 1,
-    antennas: int = 1,
+    antennas: int | None = None,
+    spatial: bool = False,
 ) -> Prior:
     """The prior of windows drawn as `Replay` draws them, at unit power; a step is a packet.
 
     Args:
         rank: by default the eigenvectors that stand 3 dB above the recordings' noise.
         order, method, stride: of `fit_poles`; without `method`, a loaded Yule-Walker fit.
-        antennas: how many receive antennas to pool, from the first on.
+        antennas: how many receive antennas to pool, from the first on; by default one, or with
+            `spatial` all.
+        spatial: of `fit_prior`, over all transmit antennas.
     """
+    most_rx, most_tx = (min(recording.channel.shape[axis] for recording in recordings) for axis in (1, 2))
+    antennas = antennas or (most_rx if spatial else 1)
     links = [as_series(recording, antennas) for recording in recordings]
     length = min(_WINDOW, *(recording.channel.shape[3] for recording in recordings))
     if length <= order:
@@ -42,9 +47,12 @@ def fit_recordings(
     grid = Grid(
         num_tones=len(tones), num_ofdm_symbols=length, subcarriers=tuple(tones), num_rx=antennas, pilots=(0,)
     )
+    if spatial and most_tx > 1:
+        grid = grid.replace(space_time_code=f"multiplex{most_tx}")
     replay, size = Replay(recordings, grid), max(1, (1 << 15) // len(tones))
     windows = (replay.sample(grid, size, Random(index, split="prior")) for index in range(16))
-    prior = fit_prior(windows, rank, order, dtype=torch.float64)
+    apart = sum(len(recording.channel) * (recording.channel.shape[3] // length) for recording in recordings)
+    prior = fit_prior(windows, rank, order, dtype=torch.float64, spatial=spatial, independent_frames=apart)
 
     links = [(series / channel_power(series[:, seen]) ** 0.5, seen) for series, seen in links]
     noise = 0.0
@@ -55,6 +63,8 @@ def fit_recordings(
         prior = prior.on_tones(range(len(tones)), max(1, int((powers > 2 * noise).sum())))
     if method is None:
         return prior
+    if prior.mean is not None:
+        links = [((x - x[:, seen].mean(dim=1, keepdim=True)) * seen[:, None], seen) for x, seen in links]
     pooled = [link[:, :: -(-len(tones) // 8)] for series, _ in links for link in series]
     present = pad_sequence([seen for series, seen in links for _ in series], batch_first=True)
     poles = fit_poles(pad_sequence(pooled, batch_first=True), order, method, stride, noise, present)

@@ -1,8 +1,11 @@
 """The simulator: transmitter, channel, impairments and noise."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm._memory import require_memory
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm.channels.impairments import Impairments
 from kalmannet_ofdm.channels.protocol import ChannelModel
@@ -59,6 +62,7 @@ class Simulator(torch.nn.Module):
             raise InputError(
                 f"the number of frames must be 1 to {most} at a time on this grid, got {num_frames}"
             )
+        self.check_memory(num_frames, random.device, "simulating")
         message = None if self.codec is None else random.bits(num_frames, self.codec.num_message_bits)
         bits = (
             random.bits(num_frames, self.num_bits)
@@ -86,6 +90,14 @@ class Simulator(torch.nn.Module):
             true, reported = true * true_factor, reported * reported_factor
         y = y + true.sqrt()[:, None, None] * random.complex_normal(*y.shape)
         return Frames(y, reported.contiguous(), channel, bits, message, true, taps)
+
+    def check_memory(self, num_frames: int, device: torch.device, job: str, cell_bytes: int = 32) -> None:
+        """Refuse a `job` that takes `cell_bytes` for each link, symbol and tone, if that cannot fit."""
+        grid = self.grid
+        sizes = (num_frames, grid.num_rx * grid.num_tx, grid.num_ofdm_symbols, grid.num_tones)
+        what = "{} frames of {} links × {} symbols × {} tones".format(*sizes)
+        remedy = "take fewer frames at a time" if num_frames > 1 else "use a smaller grid"
+        require_memory(cell_bytes * math.prod(sizes), device, f"{job} {what}", remedy)
 
     def _propagate(self, sent: Tensor, random: Random) -> tuple[Tensor, Tensor]:
         """One user's true channel and noiseless received grid."""

@@ -24,6 +24,9 @@ from kalmannet_ofdm.training.losses import batch_loss
 from kalmannet_ofdm.training.optimisation import StepwiseModule
 from kalmannet_ofdm.training.saving import LAST
 
+# The least that a backward pass keeps for each link, symbol and tone.
+_CELL_BYTES = 200
+
 
 def _log_ratio(ber: float, baseline: float) -> float:
     return math.log((ber + 1e-6) / (baseline + 1e-6))
@@ -84,6 +87,12 @@ class ReceiverModule(StepwiseModule):
                 if weight.requires_grad:
                     owner, _, leaf = name.rpartition(".")
                     setattr(innermost(other).get_submodule(owner), leaf, weight)
+
+    def on_fit_start(self) -> None:
+        for source in self.sources:
+            if isinstance(source, SimulatedBatches):
+                source.simulator.check_memory(self.config.batch_size, self.device, "training on", _CELL_BYTES)
+        super().on_fit_start()
 
     def _scenario_of(self, step: int) -> int:
         share, others = self.config.variation_share, len(self.receivers) - 1

@@ -1,0 +1,40 @@
+"""Refusing at once a job that cannot fit in memory."""
+
+import contextlib
+import math
+import os
+import re
+from pathlib import Path
+
+import torch
+
+from kalmannet_ofdm.errors import InputError
+
+_ALWAYS_FITS = 1 << 28
+
+
+def require_memory(size: float, device: torch.device, job: str, remedy: str) -> None:
+    """Raise unless `device` has `size` bytes, the least that `job` takes."""
+    if size > _ALWAYS_FITS and size > (limit := memory_of(device)):
+        raise InputError(
+            f"{job} needs at least {size / 1e9:.1f} GB of memory, "
+            f"and there are {limit / 1e9:.1f} GB; {remedy}"
+        )
+
+
+def memory_of(device: torch.device) -> float:
+    """The bytes that this process could have, or infinity where the system does not say."""
+    if device.type == "cuda" and torch.cuda.is_available():
+        return torch.cuda.get_device_properties(device).total_memory
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    # A container's limit, which the kernel enforces by killing, and that of `ulimit -v`.
+    for file, pattern in (
+        ("/sys/fs/cgroup/memory.max", r"(\d+)"),
+        ("/sys/fs/cgroup/memory/memory.limit_in_bytes", r"(\d+)"),
+        ("/proc/self/limits", r"Max address space +(\d+)"),
+    ):
+        with contextlib.suppress(OSError):
+            limits += map(int, re.findall(pattern, Path(file).read_text()))
+    return min(limits) if device.type == "cpu" else math.inf
