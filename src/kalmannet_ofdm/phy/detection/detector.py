@@ -9,6 +9,8 @@ from kalmannet_ofdm._tensors import as_complex, from_pairs, has_values, to_pairs
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.phy.detection.equalisers import JointSearch, OrthogonalCombiner, SoftCancellation, outer
 from kalmannet_ofdm.phy.detection.observation import Observation, check_samples, noise_column, noise_levels
+from kalmannet_ofdm.phy.detection.pairs import PairSearch
+from kalmannet_ofdm.phy.detection.propagation import PropagationDetector
 from kalmannet_ofdm.phy.detection.protocol import SoftDetector, Symbols
 from kalmannet_ofdm.phy.differential import differential_llr
 from kalmannet_ofdm.phy.grid import Grid
@@ -17,14 +19,23 @@ from kalmannet_ofdm.phy.ici import mmse_equalise
 MAX_JOINT_BITS = 8
 
 
-def default_equaliser(grid: Grid) -> SoftDetector:
-    """Exact detection wherever that is cheap."""
+def best_equaliser(grid: Grid) -> SoftDetector:
+    """Exact detection wherever that is cheap, and expectation propagation beyond."""
     code, bits = grid.space_time_code, grid.cell_bits()[grid.data_mask()]
     if not code.is_multiplexing:
         return OrthogonalCombiner(code, grid.bits_per_symbol)
+    if grid.num_tx == 2 and grid.bits_per_symbol in (4, 6):
+        return PairSearch(grid.bits_per_symbol)
     if grid.bits_per_tone <= MAX_JOINT_BITS and (bits == bits[0]).all():
         return JointSearch(grid.num_tx, grid.bits_per_symbol, bits[0])
-    return SoftCancellation(grid.num_tx, grid.bits_per_symbol)
+    return PropagationDetector(grid.num_tx, grid.bits_per_symbol)
+
+
+def default_equaliser(grid: Grid) -> SoftDetector:
+    """`best_equaliser`, except where version 0.1.0 cancelled softly: stored weights expect that."""
+    if grid.space_time_code.is_multiplexing and grid.num_tx <= 4 and grid.bits_per_tone > MAX_JOINT_BITS:
+        return SoftCancellation(grid.num_tx, grid.bits_per_symbol)
+    return best_equaliser(grid)
 
 
 class Detector(nn.Module):
