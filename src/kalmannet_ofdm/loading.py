@@ -15,6 +15,7 @@ from kalmannet_ofdm.estimation.kalman import Plan
 from kalmannet_ofdm.io.checkpoint import Checkpoint, load_weights
 from kalmannet_ofdm.io.config import parse_overrides
 from kalmannet_ofdm.io.files import PathLike
+from kalmannet_ofdm.phy.detection.detector import best_equaliser
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.bands import in_bands
@@ -128,6 +129,9 @@ def build_receiver(
             receiver = build(grid, prior, **{**parts, **options})
         except InputError as error:
             raise InputError(str(error) if kind in str(error).split() else f"{kind}: {error}") from None
+        if scenario.coding is not None and scenario.coding.code == "ldpc" and "detector" not in options:
+            # All receivers of a 5G link get the same detector, whether or not they take one.
+            receiver.detector.equaliser = best_equaliser(grid).to(receiver.detector.pilots)  # type: ignore[attr-defined]
         after(receiver)
         return receiver
 

@@ -19,8 +19,9 @@ from kalmannet_ofdm.receivers.learned.kalmannet import KalmanNetReceiver
 from kalmannet_ofdm.receivers.learned.unrolled import UnrolledReceiver
 from kalmannet_ofdm.receivers.linear import LeastSquaresReceiver, wiener_receiver
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
-from kalmannet_ofdm.receivers.oracles import GenieOracle, ImmGenieOracle, PerfectOracle
+from kalmannet_ofdm.receivers.oracles import GenieOracle, ImmGenieOracle, PerfectOracle, PerfectTurboOracle
 from kalmannet_ofdm.receivers.sionna_baselines import SionnaReceiver
+from kalmannet_ofdm.receivers.sionna_chains import SionnaChain, SionnaChainOracle
 
 Builder = Callable[..., Receiver]
 
@@ -37,6 +38,12 @@ def _genie(grid: Grid, prior: Prior, modes: Any = None, *, plan: Plan | None = N
     if modes is None:
         return GenieOracle(grid, prior, plan)
     return ImmGenieOracle(grid, prior, plan=plan, modes=modes)
+
+
+def _perfect(grid: Grid, prior: Prior, coding: Any = None, iterations: int = 4) -> Receiver:
+    if coding is None:
+        return PerfectOracle(grid, prior.basis.dtype)
+    return PerfectTurboOracle(grid, prior, coding=coding, iterations=iterations)
 
 
 def _loop(**options: Any) -> Builder:
@@ -76,9 +83,24 @@ RECEIVERS: dict[str, Entry] = {
         lambda grid, prior, filters="f-t": SionnaReceiver(grid, prior, filters),
         "Sionna's LMMSE estimator, likewise",
     ),
+    "sionna-ls-lmmse": Entry(
+        lambda grid, prior: SionnaChain(grid, None, None, prior.basis.dtype),
+        "Sionna's uplink chain: LS estimator and LMMSE detector",
+        needs_prior=False,
+    ),
+    "sionna-lmmse-kbest": Entry(
+        # It takes a plan only to be given the whole grid, which it cuts into bands itself.
+        lambda grid, prior, k=64, plan=None: SionnaChain(grid, prior, k, prior.basis.dtype),
+        "Sionna's uplink chain: LMMSE estimator and K-best detector",
+    ),
+    "sionna-perfect-kbest": Entry(
+        lambda grid, prior, k=64: SionnaChainOracle(grid, k, prior.basis.dtype),
+        "oracle: knows the channel, and has Sionna's K-best detector",
+        needs_prior=False,
+    ),
     "genie": Entry(_genie, "oracle: knows every other symbol"),
     "perfect": Entry(
-        lambda grid, prior: PerfectOracle(grid, prior.basis.dtype),
+        _perfect,
         "oracle: knows the channel",
         needs_prior=False,
     ),

@@ -8,7 +8,7 @@ import kalmannet_ofdm as kn
 from kalmannet_ofdm.loading import build_receiver
 from kalmannet_ofdm.registry import RECEIVERS
 
-NAMES = [name for name in RECEIVERS if name not in ("genie", "perfect", "sionna-ls", "sionna-lmmse")]
+NAMES = [name for name in RECEIVERS if name not in ("genie", "perfect") and not name.startswith("sionna-")]
 TINY = {
     "grid": {"num_tones": 8, "num_ofdm_symbols": 3, "pilots": 3, "modulation": "qpsk"},
     "channel.num_taps": 2,

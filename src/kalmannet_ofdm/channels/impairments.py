@@ -19,6 +19,8 @@ class Impairments(Settings):
         part of the true channel.
     interference_probability: the chance that a frame has narrowband Gaussian interference,
         on the tones within `interference_reach` of a centre, `interference_db` above the noise.
+    other_cell_db: a user of another cell sends QPSK on every cell, through a channel of its own drawn
+        like the first transmit antenna's, and arrives this far above the noise on average.
     noise_error_db: `noise_var` is reported wrong by up to ± this value.
     """
 
@@ -27,6 +29,7 @@ class Impairments(Settings):
     interference_probability: Annotated[float, Field(ge=0, le=1)] = 0.0
     interference_reach: NonNegativeInt = 3
     interference_db: Range = (10.0, 20.0)
+    other_cell_db: Annotated[float, Field(ge=-100, le=100)] | None = None
     noise_error_db: NonNegativeFloat = 0.0
 
     def offsets(self, grid: Grid, num_frames: int, random: Random) -> Tensor:

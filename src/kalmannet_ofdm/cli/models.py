@@ -40,22 +40,33 @@ def train(config: str, changes: Sequence[str], out: str, assignments: Sequence[s
     default="torchscript",
     help="pt2 is torch.export's.",
 )
+@click.option("--blocks", is_flag=True, help="Decode too, and return the LDPC code's transport blocks.")
 @click.option("--out", required=True, metavar="FILE")
 @options.overrides
 @options.plugins
-def export(name: str, scenario: str | None, form: str, out: str, assignments: Sequence[str]) -> None:
+def export(
+    name: str, scenario: str | None, form: str, blocks: bool, out: str, assignments: Sequence[str]
+) -> None:
     """Write a receiver as a file that runs without this package.
 
     NAME is a receiver or a checkpoint file. The result is called as module(y, noise_var).
     """
-    from kalmannet_ofdm.io.export import export_receiver
+    from kalmannet_ofdm.io.export import export_blocks, export_receiver
     from kalmannet_ofdm.io.files import output_file
     from kalmannet_ofdm.loading import checkpoint_of, load_receiver
+    from kalmannet_ofdm.phy.fec.codecs import LdpcCodec
+    from kalmannet_ofdm.receivers.blocks import BlockReceiver
 
     output_file(out)
     own = scenario is None and not assignments and checkpoint_of(name, None) is not None
     chosen = None if own else options.to_scenario(scenario or "winner", assignments)
-    click.echo(f"Wrote {export_receiver(load_receiver(name, chosen), out, form)}")
+    receiver = load_receiver(name, chosen)
+    if blocks:
+        coding = None if chosen is None else chosen.coding
+        decoder = LdpcCodec(receiver.grid, coding) if coding and coding.code == "ldpc" else None
+        click.echo(f"Wrote {export_blocks(BlockReceiver(receiver, decoder), out, form)}")
+    else:
+        click.echo(f"Wrote {export_receiver(receiver, out, form)}")
 
 
 @click.command("list")

@@ -17,6 +17,7 @@ from kalmannet_ofdm.evaluation.metrics import Z_95, ErrorRate, FrameMoments, Nms
 from kalmannet_ofdm.phy.fec.codecs import AnyCodec
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.receivers.base import Reception
+from kalmannet_ofdm.receivers.blocks import decodes_blocks
 from kalmannet_ofdm.receivers.oracles import Oracle
 from kalmannet_ofdm.simulation.frames import Frames
 from kalmannet_ofdm.simulation.simulator import Simulator
@@ -38,22 +39,42 @@ def rank_and_world() -> tuple[int, int]:
 
 
 def receive(receiver: nn.Module, frames: Frames) -> Reception:
-    """Run a receiver on frames. This is the only place where an oracle is handed the truth."""
-    if isinstance(receiver, Oracle):
-        return receiver(frames.y, frames.noise_var, truth=frames.truth)
-    return Reception(*receiver(frames.y, frames.noise_var))
+    """Run a receiver on frames."""
+    return Reception(*receiver(frames.y, frames.noise_var, **_truth_for(receiver, frames)))
+
+
+def _truth_for(receiver: nn.Module, frames: Frames) -> dict[str, Any]:
+    """This is the only place where an oracle is handed the truth."""
+    return {"truth": frames.truth} if isinstance(receiver, Oracle) else {}
+
+
+def wrong_message_bits(
+    receiver: Any, frames: Frames, codec: AnyCodec, found: Reception | None = None
+) -> tuple[Tensor, ...]:
+    """For each user, bool [frame, bit]. `found` is the receiver's result, if that is at hand.
+
+    An LDPC decoder inside the loop has the last word, so that it gets no more iterations than others.
+    """
+    if decodes_blocks(receiver):
+        bits = receiver.decode(frames.y, frames.noise_var, **_truth_for(receiver, frames)).bits
+    else:
+        bits = codec.decode((receive(receiver, frames) if found is None else found).llr)
+    return (bits != frames.message).split(codec.message_sizes, dim=1)
 
 
 class Tally(nn.Module):
     """One receiver's running figures at one SNR."""
 
-    def __init__(self, used_tones: Tensor, codec: AnyCodec | None):
+    def __init__(self, used_tones: Tensor, codec: AnyCodec | None, frame_s: float):
         super().__init__()
+        self.frame_s, self.delivered = frame_s, SumMetric()
         self.used_tones, self.codec = None if used_tones.all() else used_tones, codec
         self.bits, self.nmse, self.seconds = ErrorRate(), Nmse(), SumMetric()
         self.coded_bits, self.blocks = ErrorRate(), ErrorRate()
 
-    def add(self, found: Reception, frames: Frames, seconds: float, origins: Tensor | None) -> Tensor:
+    def add(
+        self, receiver: nn.Module, found: Reception, frames: Frames, seconds: float, origins: Tensor | None
+    ) -> Tensor:
         """Returns each frame's bit error rate."""
         wrong = (found.llr > 0) != frames.bits.bool()
         self.bits.update(wrong, origins)
@@ -63,10 +84,11 @@ class Tally(nn.Module):
         )
         self.seconds.update(seconds)
         if self.codec is not None:
-            assert frames.message is not None
-            errors = self.codec.decode(found.llr) != frames.message
-            blocks = [user.any(dim=1) for user in errors.split(self.codec.message_sizes, dim=1)]
-            self.coded_bits.update(errors, origins)
+            users = wrong_message_bits(receiver, frames, self.codec, found)
+            blocks = [user.any(dim=1) for user in users]
+            self.coded_bits.update(torch.cat(users, dim=1), origins)
+            for lost, size in zip(blocks, self.codec.message_sizes):
+                self.delivered.update((~lost).sum() * size / 1e6)
             self.blocks.update(torch.stack(blocks, dim=1), origins)
         return wrong.double().mean(dim=1)
 
@@ -81,6 +103,8 @@ class Tally(nn.Module):
         for name, rate in {"ber": self.bits, **coded}.items():
             row[name] = rate.mean_and_error([1.0, 0.0])[0]
             row[f"{name}_low"], row[f"{name}_high"] = rate.interval()
+        if self.codec is not None:
+            row["goodput_mbps"] = float(self.delivered.sum_value) / (frames * self.frame_s)
         row["fer"] = self.bits.frames_in_error() / frames
         row["fer_low"], row["fer_high"] = self.bits.interval(of_frames=True)
         return {**row, **self.nmse.summary(), "frames_per_second": frames / float(self.seconds.sum_value)}
@@ -108,7 +132,8 @@ def run_point(
     rank, world = rank_and_world()
     size = batch_size or default_batch_size(simulator.grid, device)
     used = simulator.grid.used_mask().to(device)
-    tallies = [Tally(used, simulator.codec).to(device) for _ in receivers]
+    frame_s = simulator.grid.num_ofdm_symbols * simulator.grid.symbol_duration
+    tallies = [Tally(used, simulator.codec, frame_s).to(device) for _ in receivers]
     paired = FrameMoments(len(receivers)).to(device)
     for first in range(0, math.ceil(frames / size), world):
         count = min(size, frames - (first + rank) * size)
@@ -116,7 +141,7 @@ def run_point(
             drawn = simulator(count, snr_db, Random(seed, first + rank, split=split, device=device))
             origins = simulator.channel.last_origins if isinstance(simulator.channel, Replay) else None
             rates = [
-                tally.add(*_timed(name, receiver, drawn), origins)
+                tally.add(receiver, *_timed(name, receiver, drawn), origins)
                 for tally, (name, receiver) in zip(tallies, receivers.items())
             ]
             paired.update(*rates, origins=origins)

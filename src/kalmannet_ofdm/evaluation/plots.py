@@ -16,6 +16,7 @@ AXIS_LABELS = {
     "fer": "Frame error rate",
     "coded_ber": "Bit error rate after decoding",
     "bler": "Block error rate after decoding",
+    "goodput_mbps": "Goodput (Mbit/s)",
     "nmse_db": "Channel NMSE (dB)",
 }
 _COLOURS = {
@@ -62,6 +63,7 @@ def plot_curves(
     is an arrow that points down from its upper bound.
     """
     in_db, spare = key.endswith("_db"), itertools.cycle(_SPARE)
+    is_linear = in_db or key == "goodput_mbps"
     low, high = (f"{key[:-3]}_{end}_db" if in_db else f"{key}_{end}" for end in ("low", "high"))
     known = [row for row in rows if row.get(key) is not None]
     names = list(dict.fromkeys(row["receiver"] for row in rows))
@@ -70,7 +72,7 @@ def plot_curves(
         colour, size = _COLOURS.get(name) or next(spare), 9 - 5.5 * index / max(len(names) - 1, 1)
         if not own:
             continue
-        points = [row for row in own if in_db or row[key] > 0]
+        points = [row for row in own if is_linear or row[key] > 0]
         axes.plot(
             [row[across] for row in points],
             [row[key] for row in points],
@@ -109,9 +111,10 @@ def plot_curves(
             label="no errors: upper bound",
         )
     if axes.lines:
-        axes.set_yscale("linear" if in_db else "log")
+        axes.set_yscale("linear" if is_linear else "log")
         axes.legend(frameon=False, fontsize=8, handlelength=3.5)
-    axes.set(xlabel="SNR (dB)", ylabel=AXIS_LABELS.get(key, key), title=plain_text(title))
+    xlabel = "Eb/N0 (dB)" if across == "ebn0_db" else "SNR (dB)"
+    axes.set(xlabel=xlabel, ylabel=AXIS_LABELS.get(key, key), title=plain_text(title))
 
 
 def save_figure(figure: Figure, path: PathLike, dpi: int = 110) -> None:

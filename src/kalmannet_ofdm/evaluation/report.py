@@ -57,6 +57,7 @@ _COLUMNS = [
     _number("fer", "FER", ".3f"),
     _rate("coded_ber", "coded BER")[0],
     *_rate("bler", "BLER"),
+    _number("goodput_mbps", "goodput Mbit/s", ".4g"),
     _number("nmse_db", "NMSE dB", ".1f"),
     ("gap_closed", "gap closed", _gap),
     _number("frames_per_second", "frames/s", ".0f"),
@@ -155,12 +156,13 @@ def write_report(results: dict[str, Any], out: PathLike) -> Path:
     """Write results.json, results.csv, a PNG for each figure and report.html; return the last."""
     folder, rows = output_folder(out), results["rows"]
     write_text(folder / TABLE, _csv([{"scenario": results["scenario"], **row} for row in rows]))
-    images = []
+    images, is_nr = [], (results["settings"].get("coding") or {}).get("code") == "ldpc"
     for key, label in AXIS_LABELS.items():
-        path = folder / f"{key.removesuffix('_db')}.png"
+        path = folder / f"{key.removesuffix('_db').removesuffix('_mbps')}.png"
         if key in rows[0]:
             figure, (axes,) = new_figure()
-            plot_curves(axes, rows, key, results["scenario"])
+            across = "ebn0_db" if is_nr and key in ("bler", "goodput_mbps") else "snr_db"
+            plot_curves(axes, rows, key, results["scenario"], across)
             save_figure(figure, path)
             encoded = base64.b64encode(path.read_bytes()).decode()
             images.append(f'<img alt="{label}" src="data:image/png;base64,{encoded}">')

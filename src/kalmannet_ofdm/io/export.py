@@ -16,6 +16,7 @@ from kalmannet_ofdm.io.files import PathLike, replacing
 from kalmannet_ofdm.io.portable_graph import follow_input_device
 from kalmannet_ofdm.prediction.predictor import Forecast, Predictor, PredictorState
 from kalmannet_ofdm.receivers.base import Receiver
+from kalmannet_ofdm.receivers.blocks import BlockReceiver
 from kalmannet_ofdm.receivers.oracles import Oracle
 
 FORMATS = ("torchscript", "pt2")
@@ -57,6 +58,17 @@ class _ScriptedBlindReceiver(_ScriptedReceiver):
         return llr, channel, channel_var
 
 
+class _ScriptedBlocks(_ScriptedReceiver):
+    """The same for a `BlockReceiver`."""
+
+    def forward(  # type: ignore[override]
+        self, y: Tensor, noise_var: Tensor | float | None = None, pilots: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        with torch.no_grad():
+            bits, passed = self.receiver(y, noise_var, pilots)
+        return bits, passed
+
+
 class _ScriptedPredictor(nn.Module):
     """Gives no gradients, for the same reason."""
 
@@ -96,19 +108,39 @@ def export_receiver(receiver: Receiver, path: PathLike, format: str = "torchscri
     Both take any number of frames, and follow `.to(device)`. A TorchScript module gives no gradients,
     and lets `noise_var` be left out where the receiver does.
     """
-    format = format.lower()
-    if format not in FORMATS:
-        raise unknown_name("export format", format, FORMATS)
-    if isinstance(receiver, Oracle):
-        raise InputError("an oracle needs the truth, so it cannot be exported")
+    format = _checked(receiver, format)
     with _writing(path) as file:
         if format == "torchscript":
             is_blind = list(inspect.signature(receiver.forward).parameters.values())[1].default is None
             wrapper = _ScriptedBlindReceiver if is_blind else _ScriptedReceiver
             torch.jit.save(torch.jit.script(wrapper(_frozen_copy(receiver))), file)
         else:
-            torch.export.save(_program(receiver), file)
+            torch.export.save(_traced(_NoiseForEachFrame(_frozen_copy(receiver)).eval(), receiver), file)
     return Path(path)
+
+
+def export_blocks(blocks: BlockReceiver, path: PathLike, format: str = "torchscript") -> Path:
+    """Write a module that is called as `bits, passed = module(y, noise_var, pilots)`.
+
+    TorchScript stops early, and lets `pilots` be left out. `pt2` always runs every turn, and needs
+    a scalar `noise_var` and complex `pilots` [tx, symbol, tone] as tensors.
+    """
+    format, frozen = _checked(blocks.receiver, format), _frozen_copy(blocks)
+    with _writing(path) as file:
+        if format == "torchscript":
+            torch.jit.save(torch.jit.script(_ScriptedBlocks(frozen)), file)
+        else:
+            pilots = torch.view_as_complex(blocks.receiver.detector.pilots).clone()
+            torch.export.save(_traced(frozen, blocks.receiver, pilots), file)
+    return Path(path)
+
+
+def _checked(receiver: Receiver, format: str) -> str:
+    if format.lower() not in FORMATS:
+        raise unknown_name("export format", format.lower(), FORMATS)
+    if isinstance(receiver, Oracle):
+        raise InputError("an oracle needs the truth, so it cannot be exported")
+    return format.lower()
 
 
 def export_predictor(predictor: nn.Module, path: PathLike) -> Path:
@@ -145,12 +177,14 @@ class _NoiseForEachFrame(nn.Module):
         return llr, channel, channel_var
 
 
-def _program(receiver: Receiver) -> torch.export.ExportedProgram:
+def _traced(module: nn.Module, receiver: Receiver, *more: Tensor) -> torch.export.ExportedProgram:
     like = receiver.detector.pilots
     # Were the example a view, the program would demand one.
     y = torch.view_as_complex(like.new_ones(3, *receiver.detector.shape, 2)).clone()
-    example = (y, like.new_ones(()))
-    module = _NoiseForEachFrame(_frozen_copy(receiver)).eval()
-    program = torch.export.export(module, example, dynamic_shapes=({0: torch.export.Dim.DYNAMIC}, None))
+    example, shapes = (
+        (y, like.new_ones(()), *more),
+        ({0: torch.export.Dim.DYNAMIC}, None, *[None] * len(more)),
+    )
+    program = torch.export.export(module, example, dynamic_shapes=shapes)
     follow_input_device(program)
     return program

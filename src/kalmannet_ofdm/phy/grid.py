@@ -15,6 +15,7 @@ from kalmannet_ofdm._tensors import phasor
 from kalmannet_ofdm.errors import InputError, unknown_name
 from kalmannet_ofdm.phy.constellation import BITS_PER_SYMBOL
 from kalmannet_ofdm.phy.nr import NrSlot
+from kalmannet_ofdm.phy.pusch import PuschSlot
 from kalmannet_ofdm.phy.space_time import SpaceTimeCode
 
 MAX_TONES = 1 << 15
@@ -67,6 +68,7 @@ class Grid(Settings):
         subcarriers: each tone's frequency in spacings, where they are not evenly spaced.
         users: each user's tones. Users have independent channels; other tones are null.
         nr: the keys of `NrSlot`, which set the sizes and the pilots of a 5G NR slot.
+        pusch: the keys of `PuschSlot`, which do so for the layers of an uplink; it needs Sionna.
 
     A list of tones may be written "start:step:stop", stop included.
     """
@@ -104,6 +106,16 @@ class Grid(Settings):
                 "null_tones; for several layers or users, take the grid of kn.nr.PUSCHReceiver"
             )
         return {**{key: value for key, value in values.items() if key != "nr"}, **keys}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _pusch_slot(cls, values: Any) -> Any:
+        if not isinstance(values, dict) or "pusch" not in values:
+            return values
+        keys = PuschSlot.model_validate(values["pusch"]).grid_keys()
+        if twice := keys.keys() & values.keys():
+            raise ValueError(f"pusch sets {min(twice)}; change the slot's own keys, such as pusch.ports")
+        return {**{key: value for key, value in values.items() if key != "pusch"}, **keys}
 
     @field_validator("modulation", mode="before")
     @classmethod

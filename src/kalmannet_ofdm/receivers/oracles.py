@@ -3,14 +3,18 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from kalmannet_ofdm._tensors import from_pairs
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.estimation.evidence import em_evidence, trace
+from kalmannet_ofdm.estimation.evidence import Evidence, em_evidence, trace
 from kalmannet_ofdm.estimation.kalman import Plan
+from kalmannet_ofdm.estimation.protocol import Estimator, Posterior
 from kalmannet_ofdm.estimation.timing import advanced, delayed
+from kalmannet_ofdm.kalman import StateSpace
+from kalmannet_ofdm.phy.detection.detector import best_equaliser
 from kalmannet_ofdm.phy.detection.observation import Observation, select_block
+from kalmannet_ofdm.phy.fec.protocol import Decoded, SoftDecoder
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.phy.ici import Varying
 from kalmannet_ofdm.phy.transmitter import Transmitter
@@ -35,13 +39,20 @@ class Oracle(Receiver):
     def forward(
         self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None, truth: Truth | None = None
     ) -> Reception:
+        seen, scale, truth = self.shown(y, noise_var, pilots, truth)
+        return rescaled(self.consult(seen, truth), scale)
+
+    def shown(
+        self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None, truth: Truth | None
+    ) -> tuple[Observation, Tensor | None, Truth]:
+        """What `prepare` gives, with the true noise, and the truth in the same scale."""
         seen, scale = self.prepare(y, noise_var, pilots)
         truth = Truth() if truth is None else truth
         if truth.noise_var is not None:
             seen = seen._replace(noise=truth.noise_var.to(seen.noise).unsqueeze(1).clamp(min=1e-5))
         if scale is not None and truth.channel is not None:
             truth = truth._replace(channel=truth.channel / scale.unsqueeze(2), taps=None)
-        return rescaled(self.consult(seen, truth), scale)
+        return seen, scale, truth
 
     def consult(self, seen: Observation, truth: Truth) -> Reception:
         raise NotImplementedError
@@ -54,13 +65,10 @@ class PerfectOracle(Oracle):
     """
 
     def consult(self, seen: Observation, truth: Truth) -> Reception:
-        if truth.channel is None:
-            raise InputError("perfect is an oracle and needs the true channel: pass truth=frames.truth")
-        true = truth.channel.to(seen.y)
+        true = _true_channel(seen, truth)
         if truth.taps is not None and self.grid.num_tx == 1 and not self.detector.is_mixed:
             return Reception(self._equalised(seen, truth.taps), true, true.real * 0)
-        channel = true.unflatten(3, (-1, self.grid.num_slots)).mean(dim=4).movedim(3, 1)
-        symbols = self.detector(seen, channel, seen.noise, with_llr=True)
+        symbols = self.detector(seen, _by_block(true, self.grid), seen.noise, with_llr=True)
         return Reception(self.detector.to_bits(seen, symbols.llr), true, true.real * 0)
 
     def _equalised(self, seen: Observation, taps: Varying) -> Tensor:
@@ -71,6 +79,58 @@ class PerfectOracle(Oracle):
             for t in range(self.grid.num_ofdm_symbols)
         ]
         return self.detector.to_bits(seen, torch.cat([s.llr for s in symbols if s.llr is not None], dim=3))
+
+
+class _TrueChannel(nn.Module, Estimator):
+    """An estimator that is shown the answer."""
+
+    channel: Tensor
+
+    def forward(
+        self,
+        model: StateSpace | None,
+        evidence: Evidence,
+        covariance: bool,
+        all_states: bool,
+        in_double: bool,
+    ) -> Posterior:
+        return Posterior(self.channel, self.channel.real.new_zeros(1, 1, 1, 1, 1), self.channel, None)
+
+
+class PerfectTurboOracle(Oracle):
+    """`perfect` with `turbo`: the loop of detector and decoder, given the true channel."""
+
+    def __init__(self, grid: Grid, prior: Prior, **options: Any):
+        super().__init__(grid, prior.basis.dtype)
+        parts: dict[str, Any] = {"estimator": _TrueChannel(), "detector": best_equaliser(grid)}
+        self.loop = KalmanReceiver(grid, prior, rule="em", **parts, **options)
+
+    @property
+    def decoder(self) -> SoftDecoder:
+        return self.loop.decoder
+
+    def decode(
+        self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None, truth: Truth | None = None
+    ) -> Decoded:
+        seen, _, truth = self.shown(y, noise_var, pilots, truth)
+        return self._told(seen, truth).decoded(seen)
+
+    def consult(self, seen: Observation, truth: Truth) -> Reception:
+        return self._told(seen, truth).receive(seen, False)[-1]
+
+    def _told(self, seen: Observation, truth: Truth) -> KalmanReceiver:
+        self.loop.estimator.channel = _by_block(_true_channel(seen, truth), self.grid)
+        return self.loop
+
+
+def _true_channel(seen: Observation, truth: Truth) -> Tensor:
+    if truth.channel is None:
+        raise InputError("perfect is an oracle and needs the true channel: pass truth=frames.truth")
+    return truth.channel.to(seen.y)
+
+
+def _by_block(channel: Tensor, grid: Grid) -> Tensor:
+    return channel.unflatten(3, (-1, grid.num_slots)).mean(dim=4).movedim(3, 1)
 
 
 class _KnowsSymbols(Oracle):

@@ -147,6 +147,11 @@ def _fitted(kind: "type[Scenario]", scenario_json: str, tones: int) -> Prior:
     if isinstance(model, Winner | SionnaChannel) and tones < grid.num_tones:
         # Every stretch of tones has them too.
         grid = grid.replace(num_tones=tones, pilots=0, null_tones=(), differential=False)
+    frames = _FIT_FRAMES
+    if isinstance(model, SionnaChannel) and model.is_system_level:
+        # A drop takes milliseconds, and one user's will do.
+        grid = grid.replace(space_time_code="single", modulation="qpsk", pilots=0, pilot_symbols=None)
+        model, frames = model.replace(users=model.users[:1]), 1024
     size = max(1, min(512, (1 << 20) // (grid.num_tones * grid.num_ofdm_symbols)))
 
     def batch(index: int) -> Tensor:
@@ -156,4 +161,4 @@ def _fitted(kind: "type[Scenario]", scenario_json: str, tones: int) -> Prior:
             channel = channel * scenario.impairments.offsets(grid, size, random)
         return channel[..., :: grid.num_slots, :tones]
 
-    return fit_prior(map(batch, range(min(_FIT_FRAMES // size, 64))), dtype=torch.float64)
+    return fit_prior(map(batch, range(min(frames // size, 64))), dtype=torch.float64)

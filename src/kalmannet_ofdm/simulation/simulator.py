@@ -7,6 +7,7 @@ from torch import Tensor
 
 from kalmannet_ofdm._memory import require_memory
 from kalmannet_ofdm._random import Random
+from kalmannet_ofdm._tensors import phasor
 from kalmannet_ofdm.channels.impairments import Impairments
 from kalmannet_ofdm.channels.protocol import ChannelModel
 from kalmannet_ofdm.channels.tapped import TappedChannel
@@ -81,14 +82,17 @@ class Simulator(torch.nn.Module):
             channel = torch.stack([h * tones for (h, _), tones in zip(users, self.owner)]).sum(dim=0)
             y = torch.stack([part for _, part in users]).sum(dim=0)
 
-        reported = (10 ** (-torch.as_tensor(snr_db, dtype=torch.float32, device=random.device) / 10)).expand(
-            num_frames
-        )
+        snr = torch.as_tensor(snr_db, dtype=torch.float32, device=random.device)
+        reported = (10 ** (-snr / 10)).expand(num_frames)
         true = reported.unsqueeze(1)
         if self.impairments is not None:
             true_factor, reported_factor = self.impairments.noise_factors(grid, num_frames, random)
             true, reported = true * true_factor, reported * reported_factor
         y = y + true.sqrt()[:, None, None] * random.complex_normal(*y.shape)
+        if self.impairments is not None and self.impairments.other_cell_db is not None:
+            power = 10 ** ((self.impairments.other_cell_db - snr) / 10)
+            y = y + power.sqrt().view(-1, 1, 1, 1) * self._other_cell(num_frames, random)
+            true = true + power.view(-1, 1)
         return Frames(y, reported.contiguous(), channel, bits, message, true, taps)
 
     def check_memory(self, num_frames: int, device: torch.device, job: str, cell_bytes: int = 32) -> None:
@@ -98,6 +102,10 @@ class Simulator(torch.nn.Module):
         what = "{} frames of {} links × {} symbols × {} tones".format(*sizes)
         remedy = "take fewer frames at a time" if num_frames > 1 else "use a smaller grid"
         require_memory(cell_bytes * math.prod(sizes), device, f"{job} {what}", remedy)
+
+    def _other_cell(self, num_frames: int, random: Random) -> Tensor:
+        channel = self.channel.sample(self.grid, num_frames, random)[:, :, 0]
+        return channel * phasor(torch.pi / 2 * (0.5 + random.integers(4, num_frames, 1, *channel.shape[2:])))
 
     def _propagate(self, sent: Tensor, random: Random) -> tuple[Tensor, Tensor]:
         """One user's true channel and noiseless received grid."""

@@ -56,25 +56,29 @@ class LdpcCodec(TransportDecoder):
     """
 
     def __init__(self, grid: Grid, coding: Coding, calls: int = 1):
-        streams = _stream_bits(grid)
+        streams = (
+            grid.stream_bits() if grid.space_time_code.is_multiplexing else [torch.arange(grid.num_bits)]
+        )
         layers = coding.layers or len(streams)
         if len(streams) % layers:
             raise InputError(f"{len(streams)} streams do not make users of {layers} layers")
-        if coding.iterations < calls:
-            raise InputError(f"{coding.iterations} LDPC iterations cannot be shared among {calls} turns")
-        positions, allocations = [], []
+        positions, allocations, rate = [], [], float(Fraction(coding.rate))
+        order_of_bit = grid.cell_bits().unsqueeze(3).expand_as(grid.bit_mask())[grid.bit_mask()]
         for band, first in itertools.product(grid.user_bits(), range(0, len(streams), layers)):
             positions.append(band[torch.isin(band, torch.cat(streams[first : first + layers]))])
-            rate = float(Fraction(coding.rate))
-            allocations.append(_Allocation(len(positions[-1]), grid.bits_per_symbol, layers, rate))
+            orders = order_of_bit[positions[-1]].unique().tolist()
+            if len(orders) != 1:
+                raise InputError(f"a transport block has one modulation, and a user has {orders} bits a cell")
+            allocations.append(_Allocation(len(positions[-1]), orders[0], layers, rate))
         runs = [(allocation, len(list(users))) for allocation, users in itertools.groupby(allocations)]
         super().__init__(
             [_encoder(*run, "cpu") for run in runs],
             positions,
-            coding.iterations // calls,
+            coding.iterations,
             layered=coding.schedule == "layered",
             offset=coding.min_sum_offset,
         )
+        self.share(calls)
         self._runs = runs
 
     def encode(self, message: Tensor) -> Tensor:
@@ -88,11 +92,6 @@ class LdpcCodec(TransportDecoder):
             coded = _encoder(allocation, count, str(message.device))(blocks)
             bits[:, group.get_buffer("positions")] = coded.flatten(1).to(torch.uint8)
         return bits
-
-
-def _stream_bits(grid: Grid) -> list[Tensor]:
-    count = grid.num_tx if grid.space_time_code.is_multiplexing else 1
-    return list(torch.arange(grid.num_bits).view(-1, count, grid.bits_per_symbol).transpose(0, 1).flatten(1))
 
 
 AnyCodec = Codec | LdpcCodec

@@ -165,6 +165,12 @@ class TransportDecoder(nn.Module):
         self.message_sizes = [group.size for group in groups for _ in range(group.num_users)]
         self.num_message_bits = sum(self.message_sizes)
 
+    def share(self, calls: int) -> None:
+        """Spread the iterations of one call over as many `calls`, rounding down."""
+        if self.iterations < calls:
+            raise InputError(f"{self.iterations} LDPC iterations cannot be shared among {calls} turns")
+        self.iterations //= calls
+
     def forward(self, llr: Tensor, messages: Tensor | None = None) -> Decoded:
         return self.iterate(llr, messages)
 
