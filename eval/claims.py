@@ -1,9 +1,8 @@
 """Re-measure the source papers' claims, for docs/claims.md."""
 
-from common import db, find, measure, publish, publish_figure, rate, run_sections, table
-from reference_tables import AR1, ONE_USER
+from common import db, find, measure, needed_snr, publish, publish_figure, rate, run_sections, table
+from reference_tables import AR1, CASES
 
-from kalmannet_ofdm.evaluation.benchmark import snr_at
 from kalmannet_ofdm.evaluation.plots import new_figure, plot_curves
 
 FRAMES = 256
@@ -94,18 +93,46 @@ def smoothing_and_soft_symbols():
     show("claim-5", "Smoothing and soft symbols", fast(curves))
 
 
-def transmit_correlation():
-    curves = {
-        f"{label}, ζ = {zeta}": (name, {"channel.tx_correlation": zeta})
-        for label, name in (("perfect", "perfect"), ("em", "em:iterations=2"))
-        for zeta in (0.2, 0.8)
+def on_correlated(names, zetas):
+    """Rows by label and transmit correlation ζ."""
+    return {
+        (label, zeta): sweep(
+            "alamouti-fast",
+            "1/2",
+            (6, 7, 8, 9, 10, 15),
+            {label: (name, {"channel.tx_correlation": zeta or None})},
+            512,
+        )
+        for label, name in names.items()
+        for zeta in zetas
     }
-    show("claim-6", "Transmit correlation", fast(curves))
+
+
+def cell(rows, label):
+    return f"{db(needed_snr(rows, label, 0.1, 'bler'), 2)} / {rate(find(rows, label, 15)['ber'])}"
+
+
+SCHEDULES = {"cyclic": "em:iterations=2", "forward-only": "em-forward:iterations=2"}
+
+
+def transmit_correlation():
+    names, zetas = {"perfect": "perfect", **SCHEDULES}, (0, 0.2, 0.8)
+    found = on_correlated(names, zetas)
+    figure, panels = new_figure(1, 3, (4.0, 3.4))
+    for axes, label in zip(panels, names):
+        rows = [{**row, "receiver": f"ζ = {zeta}"} for zeta in zetas for row in found[label, zeta]]
+        plot_curves(axes, rows, "ber", label)
+    publish_figure(figure, "claim-6")
+    body = [[label, *(cell(found[label, zeta], label) for zeta in zetas)] for label in names]
+    header = ["dB for 10 % block errors / BER at 15 dB", *(f"ζ = {zeta}" for zeta in zetas)]
+    publish("claims", "correlation", table(header, body))
 
 
 def schedules():
-    names = {"cyclic": "em", "forward-only": "em-forward", "helix": "em-helix"}
-    show("claim-7", "Schedules", fast({label: f"{name}:iterations=2" for label, name in names.items()}))
+    found = on_correlated({**SCHEDULES, "helix": "em-helix:iterations=2"}, [0.8])
+    show("claim-7", "Schedules, ζ = 0.8", [row for rows in found.values() for row in rows])
+    body = [["helix", cell(found["helix", 0.8], "helix")]]
+    publish("claims", "helix", table(["dB for 10 % block errors / BER at 15 dB", "ζ = 0.8"], body))
 
 
 def decoding_in_the_loop():
@@ -123,10 +150,7 @@ def turbo_gain():
     curves = {"ep": "ep", "ep, turbo": "ep:turbo=true", "perfect": "perfect"}
     rows = sweep("alamouti-fast", "1/2", (7, 8, 9, 10, 11), curves, 512)
     show("turbo", "alamouti-fast, rate 1/2", rows)
-    body = [
-        [label, db(snr_at([row for row in rows if row["receiver"] == label], 0.1, "bler"), 2)]
-        for label in ("ep", "ep, turbo")
-    ]
+    body = [[label, db(needed_snr(rows, label, 0.1, "bler"), 2)] for label in ("ep", "ep, turbo")]
     publish("classical-results", "turbo", table(["receiver", "SNR for 10 % block errors (dB)"], body))
 
 
@@ -141,14 +165,21 @@ def multi_access():
         "Rank": {name: name for name in ("em:rank=5", "em", "em:rank=15", "ep:rank=4", "ep:rank=5", "ep")},
     }
     figure, panels = new_figure(2, 2, (5.2, 3.5))
-    body = []
+    body, reference = [], CASES["multi-access"]
+    # These stand in the reference tables, or in another group.
+    elsewhere = {
+        "Equal rank 5": ["em-ls"],
+        "Rank 7": [cell[0] for cell in reference.cells],
+        "Rank 7, staggered pilots": ["ep"],
+        "Rank": ["em:rank=5", "em", "ep"],
+    }
     for axes, (title, curves) in zip(panels, groups.items()):
-        rows = sweep("multi-access", None, snrs, curves, 512)
+        rows = sweep("multi-access", None, snrs, curves, reference.frames)
         plot_curves(axes, rows, "ber", title)
         body += [
             [title, f"`{name}`", *(rate(find(rows, name, snr)["ber"]) for snr in snrs)]
             for name in curves
-            if title != "Rank" or "rank" in name
+            if name not in elsewhere[title]
         ]
     publish_figure(figure, "claim-multi-access")
     publish("claims", "multi-access", table(["BER", "receiver", *(f"{snr} dB" for snr in snrs)], body))
@@ -156,14 +187,8 @@ def multi_access():
 
 def one_pilot_symbol():
     curves = {"published AR(1)": f"factor-graph:{AR1}", "loaded AR(2)": "factor-graph", "perfect": "perfect"}
-    rows = sweep(
-        "ofdma-mimo",
-        None,
-        (5, 10, 15, 20, 25),
-        {label: (name, ONE_USER) for label, name in curves.items()},
-        32,
-    )
-    show("claim-one-pilot", "One pilot symbol in 256", rows, ("ber", "nmse_db"))
+    rows = sweep("ofdma-mimo", None, (5, 10, 15, 20, 25), curves, 8)
+    show("claim-one-pilot", "Five users, one pilot symbol in 256", rows, ("ber", "nmse_db"))
 
 
 if __name__ == "__main__":

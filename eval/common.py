@@ -1,6 +1,7 @@
 """What the scripts share: cached Monte Carlo runs, and writing tables and plots into docs/."""
 
 import hashlib
+import inspect
 import json
 import os
 import re
@@ -9,20 +10,27 @@ import sys
 import time
 from pathlib import Path
 
+import torch
+
 import kalmannet_ofdm as kn
+from kalmannet_ofdm.evaluation.benchmark import snr_at
+from kalmannet_ofdm.evaluation.fingerprint import package_digest
 from kalmannet_ofdm.evaluation.plots import save_figure
+from kalmannet_ofdm.io.files import write_text
 
 ROOT = Path(__file__).parents[1]
-# Delete this folder to measure afresh; keeping it lets an interrupted script go on.
+# Lets an interrupted script go on.
 CACHE = ROOT / "results" / "eval-cache"
 
 
 def cached(key, compute):
-    """The JSON result of `compute()`, stored under `key`."""
-    path = CACHE / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}.json"
+    """The JSON result of `compute()`, kept until `key`, its script, the package or any weight changes."""
+    script = Path(inspect.getfile(getattr(compute, "func", compute))).read_bytes()
+    identity = repr([key, script, package_digest(), torch.__version__])
+    path = CACHE / f"{hashlib.sha256(identity.encode()).hexdigest()[:20]}.json"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(compute()))
+        write_text(path, json.dumps(compute()))
     return json.loads(path.read_text())
 
 
@@ -64,6 +72,11 @@ def best_time(run, seconds=1.0):
 
 def find(rows, receiver, snr_db):
     return next(row for row in rows if (row["receiver"], row["snr_db"]) == (receiver, snr_db))
+
+
+def needed_snr(rows, receiver, target, key="ber"):
+    """The SNR in dB at which a receiver's error rate falls to `target`, or None."""
+    return snr_at([row for row in rows if row["receiver"] == receiver], target, key)
 
 
 def rate(value):

@@ -1,7 +1,7 @@
 """Learned against classical receivers, for docs/learned-results.md.
 
 The `measured` sections need KALMANNET_OFDM_DATA: a folder that holds csi_robot/.
-`outside_training` needs the sionna extra. Run `speed` on a quiet machine.
+`outside_training` needs the sionna extra.
 """
 
 import math
@@ -14,6 +14,7 @@ from common import (
     db,
     find,
     measure,
+    needed_snr,
     publish,
     publish_figure,
     rate,
@@ -53,20 +54,25 @@ def alone(scenario, names, snrs=SNRS):
     return [row for name in names for row in measure(scenario, [name], snrs, FRAMES, changes_for(scenario))]
 
 
-def gap(row):
-    return f"{row['gap_closed']:.0%} ± {100 * (row['gap_closed_high'] - row['gap_closed']):.0f}".replace(
-        "-", "−"
-    )
+def loss_db(rows, name, target):
+    """How much more SNR a receiver needs for this BER than the known channel does."""
+    ours, known = (needed_snr(rows, receiver, target) for receiver in (name, "perfect"))
+    return db(None if ours is None or known is None else ours - known, 2)
 
 
 def headline():
-    body = [
-        [f"`{scenario}`", *(gap(find(paired(scenario), "unrolled", snr)) for snr in SNRS)]
-        for scenario in RIVALS
-    ]
-    publish(
-        "learned-results", "gap", table(["gap closed by `unrolled`", *(f"{snr} dB" for snr in SNRS)], body)
-    )
+    targets = [("winner", 1e-2), ("winner", 1e-3), ("winner-impaired", 1e-2), ("measured", 3e-2)]
+    names = ["ls", "lmmse", "cnn", "em", "ep", "ep-adaptive", "kalmannet", "unrolled"]
+    snrs = {"winner": range(12, 28, 3), "winner-impaired": range(18, 28, 3), "measured": range(12, 22, 3)}
+    columns = []
+    for scenario, target in targets:
+        own = [name for name in names if name in RIVALS[scenario] + PAIRED]
+        rows = measure(scenario, [*own, "perfect"], snrs[scenario], 2000, changes_for(scenario))
+        losses = [loss_db(rows, name, target) if name in own else "" for name in names]
+        columns.append([db(needed_snr(rows, "perfect", target), 2), *losses])
+    labels = ["SNR that `perfect` needs", *(f"`{name}`" for name in names)]
+    header = ["dB", *(f"`{scenario}`, BER {target:.1%}".replace(".0%", "%") for scenario, target in targets)]
+    publish("learned-results", "loss", table(header, zip(labels, *columns)))
 
 
 def all_receivers():
@@ -88,51 +94,34 @@ def all_receivers():
 def whole_range():
     snrs = range(0, 36, 5)
     figure, panels = new_figure(1, 2, (5.6, 4.0))
-    body = []
     for axes, scenario in zip(panels, ("winner", "winner-impaired")):
         rows = paired(scenario, snrs)
         plot_curves(axes, alone(scenario, ["ls", "lmmse"], snrs) + rows, "ber", f"{scenario}, 2.1 % pilots")
-        body.append([f"`{scenario}`", *(gap(find(rows, "unrolled", snr)) for snr in snrs if snr not in SNRS)])
     publish_figure(figure, "learned-ber")
-    publish(
-        "learned-results",
-        "range",
-        table(["gap closed", *(f"{snr} dB" for snr in snrs if snr not in SNRS)], body),
-    )
 
 
 def each_recording():
     body = []
     for file in unseen_recordings():
-        rows = measure("measured", PAIRED, SNRS, 1000, {"recordings.test": [file]})
-        body.append([Path(file).stem, *(gap(find(rows, "unrolled", snr)) for snr in SNRS)])
+        rows = measure("measured", PAIRED[1:], range(9, 28, 3), 500, {"recordings.test": [file]})
+        body.append([Path(file).stem, *(loss_db(rows, name, 3e-2) for name in ("ep", "unrolled"))])
     publish(
-        "learned-results",
-        "recordings",
-        table(["gap closed by `unrolled`, 1000 frames", *(f"{snr} dB" for snr in SNRS)], body),
+        "learned-results", "recordings", table(["dB from `perfect` at BER 3%", "`ep`", "`unrolled`"], body)
     )
 
 
 def measured_limits():
     """From ep without the timing search down to what no receiver can pass."""
     plain = measure("measured", ["em", "ep"], SNRS, FRAMES, {**changes_for("measured"), "timing_search_s": 0})
-    rows = paired("measured") + alone("measured", ["genie"])
+    genie = alone("measured", ["genie"])
     files = [kn.Scenario.load("measured", {"recordings.test": [file]}) for file in unseen_recordings()]
     columns = []
     for snr in SNRS:
-        ber = {name: find(rows, name, snr)["ber"] for name in (*PAIRED, "genie")}
-        without, best = min(find(plain, name, snr)["ber"] for name in ("em", "ep")), min(ber["em"], ber["ep"])
+        without = min(find(plain, name, snr)["ber"] for name in ("em", "ep"))
         floor = sum(floor_ber(scenario, snr, FRAMES // len(files)) for scenario in files) / len(files)
-        columns.append(
-            [
-                f"{rate(x)} ({(without - x) / (without - ber['perfect']):.0%}"
-                + ("" if x == without else f", {(best - x) / (best - ber['perfect']):.0%}")
-                + ")"
-                for x in (without, best, ber["unrolled"], ber["genie"], floor)
-            ]
-        )
-    labels = ["`em` or `ep`, no search", "`em` or `ep`", "`unrolled`", "`genie`", "noise floor"]
-    header = ["BER (gap closed from the first row, from the second)", *(f"{snr} dB" for snr in SNRS)]
+        columns.append([rate(x) for x in (without, find(genie, "genie", snr)["ber"], floor)])
+    labels = ["`em` or `ep`, no search", "`genie`", "noise floor"]
+    header = ["BER on `measured`", *(f"{snr} dB" for snr in SNRS)]
     publish("learned-results", "limits", table(header, zip(labels, *columns)))
 
 
@@ -153,22 +142,17 @@ def coded():
 
 def ablation():
     variants = {
+        "no network (`ep`)": "ep",
         "both networks": "unrolled",
         "tone network alone": "unrolled:prior_steps=0",
         "prior network alone": "unrolled:tone_network=false",
         "both, 2 iterations": "unrolled:iterations=2",
         "both, 8 iterations": "unrolled:iterations=8",
     }
-    runs = [
-        measure(scenario, {**variants, "ep": "ep", "perfect": "perfect"}, [15], 1500)
-        for scenario in ("winner", "winner-impaired")
-    ]
-    body = [[label, *(gap(find(rows, label, 15)) for rows in runs)] for label in variants]
-    publish(
-        "learned-results",
-        "ablation",
-        table(["gap closed at 15 dB, 1500 frames", "winner", "winner-impaired"], body),
-    )
+    snrs = {"winner": (12, 14, 16), "winner-impaired": (18, 20, 22)}
+    runs = [measure(name, {**variants, "perfect": "perfect"}, snrs[name], 1000) for name in snrs]
+    body = [[label, *(loss_db(rows, label, 1e-2) for rows in runs)] for label in variants]
+    publish("learned-results", "ablation", table(["dB from `perfect` at BER 1%", *snrs], body))
 
 
 def pilot_overhead():
@@ -197,7 +181,7 @@ def pilot_overhead():
         plot_curves(axes, [*rows, {**ours, "overhead": 16 / 7.68}], "ber", f"winner, {snr} dB", "overhead")
         axes.axhline(ours["ber"], color="#d62728", linewidth=0.8, linestyle=":")
         axes.set_xlabel("Pilots (% of the grid)")
-        for row in [*rows, {**ours, "overhead": 16 / 7.68}]:
+        for row in rows[1:]:
             body.setdefault(f"`{row['receiver']}`, {row['overhead']:.1f} % pilots", []).append(
                 rate(row["ber"])
             )
@@ -349,17 +333,6 @@ def lost_frames():
     publish("learned-results", "lost", table(header, zip(labels, *map(column, SNRS))))
 
 
-def speed():
-    torch.set_num_threads(1)
-    names = ["ls", "lmmse", "kalman", "em", "ep", "ep-adaptive", "kalmannet", "cnn", "unrolled"]
-    results = kn.benchmark("winner", names, 15, 850)
-    body = [
-        [f"`{row['receiver']}`", about["parameters"], round(int(row["frames_per_second"]), -1)]
-        for row, about in zip(results["rows"], results["receivers"])
-    ]
-    publish("learned-results", "speed", table(["receiver", "parameters", "frames a second"], body))
-
-
 if __name__ == "__main__":
     run_sections(
         headline,
@@ -373,5 +346,4 @@ if __name__ == "__main__":
         outside_training,
         calibration,
         lost_frames,
-        speed,
     )

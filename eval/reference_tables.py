@@ -1,7 +1,8 @@
 """Error rates and NMSE from an independent double-precision implementation of the presets.
 
 A cell is (receiver, SNR in dB, BER, NMSE in dB, relative tolerance of the BER, tolerance in dB).
-`ep` may do better than its cells. The tests check a few; reference_values.py checks all.
+A cell must be met from both sides, unless its case lists the receiver under `may_beat`.
+The tests check a few; reference_values.py checks all.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ class Case(NamedTuple):
     frames: int
     cells: list
     nmse_key: str = "nmse_db"
+    may_beat: tuple = ()
 
 
 def _single_user(rows):
@@ -55,7 +57,13 @@ def _multiplexing(rows):
 
 AR1 = "order=1:loading=0"
 FIRST_PASS = "em-forward:iterations=1"
-ONE_USER = {"grid.users": ["0:5:115"]}
+# The multi-access reference has a simpler leave-one-out rule, which `ep` must match or beat.
+EP = ("ep",)
+# The share of users' frames that may be lost on ofdma-mimo, from least to most, at each SNR.
+LOST = {
+    f"factor-graph:{AR1}": {10: (0.95, 1), 15: (0.8, 1), 20: (0.01, 0.2)},
+    "factor-graph": {10: (0, 0.07), 15: (0, 0.01), 20: (0, 0.01)},
+}
 
 # ruff: noqa: E501
 # fmt: off
@@ -84,11 +92,11 @@ CASES = {
         "em-helix": [(0.168, -11.7), (0.0515, -17.5), (0.0290, -18.4)],
         "ep": [(0.167, -10.8), (0.0399, -19.9), (0.00727, -27.2)],
         "perfect": [(0.119, None), (0.0185, None), (0.00196, None)],
-    })),
+    }), may_beat=EP),
     "multi-access, staggered pilots": Case("multi-access", {"grid.pilots": [[0, 4, 8, 12], [2, 6, 10, 14]]}, 1500, _multi_access({
         "ep": [(0.159, -11.7), (0.0360, -21.1), (0.00563, -30.8)],
-    })),
-    "ofdma-mimo": Case("ofdma-mimo", ONE_USER, 128, _multiplexing({
+    }), may_beat=EP),
+    "ofdma-mimo": Case("ofdma-mimo", {}, 32, _multiplexing({
         f"kalman:{AR1}": [(0.327, 2.0), (0.305, 2.1), (0.295, 2.1)],
         f"{FIRST_PASS}:{AR1}": [(0.297, 1.8), (0.151, -1.5), (None, -21.3)],
         f"factor-graph:{AR1}": [(0.282, 1.8), (0.131, -1.7), (None, -29.6)],
@@ -101,11 +109,11 @@ CASES = {
 # fmt: on
 
 
-def misses(cell, row, nmse_key="nmse_db"):
+def misses(cell, row, case):
     """What is out of tolerance in a benchmark row: a list of at most "BER" and "NMSE"."""
     name, _, ber, nmse, ber_tolerance, db_tolerance = cell
     excess = {
         "BER": 0 if ber is None else (row["ber"] / ber - 1) / ber_tolerance,
-        "NMSE": 0 if nmse is None else (row[nmse_key] - nmse) / db_tolerance,
+        "NMSE": 0 if nmse is None else (row[case.nmse_key] - nmse) / db_tolerance,
     }
-    return [key for key, value in excess.items() if value > 1 or (value < -1 and name != "ep")]
+    return [key for key, value in excess.items() if value > 1 or (value < -1 and name not in case.may_beat)]

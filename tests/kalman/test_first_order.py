@@ -35,7 +35,7 @@ def test_single_precision_holds_on_a_large_batch(snr_db):
     found = receiver(frames.y, frames.noise_var).channel
     receiver.estimator.first_order = False
     wanted = receiver.double()(frames.y, frames.noise_var.clamp(min=1e-5)).channel
-    assert (found - wanted).abs().flatten(1).amax(dim=1).median() < 1e-3 and found.isfinite().all()
+    assert (found - wanted).abs().max() < 1e-4
 
 
 def test_a_prior_that_became_static_leaves_the_fast_path():

@@ -1,4 +1,5 @@
 import pytest
+import reference_values
 from reference_tables import CASES, misses
 
 import kalmannet_ofdm as kn
@@ -16,16 +17,27 @@ import kalmannet_ofdm as kn
 def test_a_row_of_the_reference_tables(case, snr_db, frames):
     cells = [cell for cell in CASES[case].cells if cell[1] == snr_db]
     rows = kn.benchmark(case, [cell[0] for cell in cells], snr_db, frames)["rows"]
-    assert {cell[0]: misses(cell, row) for cell, row in zip(cells, rows) if misses(cell, row)} == {}
+    assert [cell[0] for cell, row in zip(cells, rows) if misses(cell, row, CASES[case])] == []
+
+
+def test_the_checks_can_fail(monkeypatch):
+    too_good = {"ber": 1e-9, "nmse_db": -99, "lost": 0.0}
+    for title, wanted in (("siso", ["BER", "NMSE"]), ("multi-access", [])):
+        cell = next(cell for cell in CASES[title].cells if cell[0] == "ep")
+        assert misses(cell, too_good, CASES[title]) == wanted
+    monkeypatch.setattr(reference_values, "rows_of", lambda *_: [too_good])
+    monkeypatch.setattr(reference_values, "publish", lambda *_: None)
+    monkeypatch.setattr(reference_values, "FAILED", [])
+    reference_values.lost_frames()
+    assert len(reference_values.FAILED) == 3
 
 
 def test_the_loaded_ar2_tracks_where_the_published_ar1_is_lost():
-    case = CASES["ofdma-mimo"]
-    scenario = kn.Scenario.load(case.scenario, case.changes)
     names = ["factor-graph:iterations=1", "factor-graph:iterations=1:order=1:loading=0", "perfect"]
-    tracked, lost, perfect = kn.benchmark(scenario, names, 15, 16)["rows"]
+    tracked, lost, perfect = (reference_values.by_user(name, 15, 4) for name in names)
     assert tracked["nmse_median_db"] == pytest.approx(-28.1, abs=0.7)
     assert tracked["ber"] < 1.25 * perfect["ber"] and lost["ber"] > 5 * tracked["ber"]
+    assert tracked["lost"] == 0 and lost["lost"] > 0.7
 
 
 def test_decoding_in_the_loop_beats_decoding_once():

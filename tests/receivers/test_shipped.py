@@ -46,7 +46,9 @@ def test_a_frame_that_diverges_claims_the_error_that_it_has():
     scenario = kn.Scenario.load("winner-impaired")
     frames = scenario.simulator("validation")(100, 20.0, kn.channels.Random(77, 127, split="validation"))
     _, channel, variance = kn.load_receiver("unrolled", scenario)(frames.y, frames.noise_var)
-    assert 0.8 < variance.sum() / (channel - frames.channel).abs().square().sum() < 1.25
+    error, worst = (channel - frames.channel).abs().square().flatten(1).mean(dim=1).max(dim=0)
+    assert error > 10, "no frame diverges any longer; find another that does"
+    assert 0.8 < variance[worst].mean() / error < 1.25
 
 
 @pytest.mark.parametrize("name", ["unrolled", "kalmannet"])

@@ -94,7 +94,8 @@ class Benchmark:
         if not 0 < target_ber < 0.5:
             raise InputError(f"target_ber must lie between 0 and 0.5, got {target_ber}")
         self.seed, self.target_ber, self.device = seed, target_ber, torch.device(device)
-        self.frames, self.target_errors = (max_frames, target_errors) if frames is None else (frames, None)
+        self.frames = frames or max_frames
+        self.target_errors = target_errors if frames is None else None
         self.batch_size = batch_size or default_batch_size(self.scenario.grid, self.device)
         self.simulator = self.scenario.simulator().to(device)
         self.simulator.check_memory(min(self.batch_size, self.frames), self.device, "receiving", _CELL_BYTES)

@@ -79,9 +79,10 @@ class Tally(nn.Module):
         wrong = (found.llr > 0) != frames.bits.bool()
         self.bits.update(wrong, origins)
         channels = (found.channel, found.channel_var, frames.channel)
-        self.nmse.update(
-            *(x if self.used_tones is None else x[..., self.used_tones] for x in channels), origins
+        estimate, variance, truth = (
+            x if self.used_tones is None else x[..., self.used_tones] for x in channels
         )
+        self.nmse.update(estimate, variance, truth, origins)
         self.seconds.update(seconds)
         if self.codec is not None:
             users = wrong_message_bits(receiver, frames, self.codec, found)

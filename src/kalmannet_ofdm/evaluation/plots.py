@@ -87,7 +87,8 @@ def plot_curves(
         if band := [
             (row[across], row[low], row[high]) for row in points if None not in (row.get(low), row.get(high))
         ]:
-            axes.fill_between(*zip(*band), color=colour, alpha=0.1, linewidth=0)
+            positions, lows, highs = zip(*band)
+            axes.fill_between(positions, lows, highs, color=colour, alpha=0.1, linewidth=0)
         if bounds := [
             (row[across], row[high]) for row in own if not in_db and row[key] == 0 and row.get(high)
         ]:

@@ -69,7 +69,8 @@ class Terminal(Callback):
         if self.bar is not None:
             self.bar.stop()
 
-    on_exception = on_train_end
+    def on_exception(self, *arguments: Any) -> None:
+        self.on_train_end()
 
 
 class Board(Callback):
