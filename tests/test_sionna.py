@@ -83,3 +83,35 @@ def test_nr_reference_signals_equal_sionnas():
     assert_close(
         kn.Grid(nr={"resource_blocks": 3, "slot": 5, "scrambling_id": 77}).pilot_grid(), wanted, 1e-6
     )
+
+
+def faded_link(profile, gain):
+    """A Sionna grid, ours, and frames whose amplitudes have been multiplied by `gain` [frame]."""
+    sent = phy.ofdm.ResourceGrid(
+        8, 48, 15e3, cyclic_prefix_length=4, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1, 6]
+    )
+    grid = kn.sionna.from_resource_grid(sent, "16qam", 2)
+    scenario = kn.Scenario(grid=grid, channel={"model": "jakes", "profile": profile, "doppler_hz": 50})
+    frames = scenario.simulate(len(gain), 20)
+    return sent, scenario, frames, (frames.y * gain[:, None, None, None])[:, None], frames.noise_var * gain**2
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_estimator_takes_any_path_loss():
+    gain = torch.tensor([1e-6, 1e-3, 0.03, 1, 40, 1e3])
+    sent, scenario, frames, y, no = faded_link("EVA", gain)
+    receiver = kn.load_receiver("ep", scenario)
+    h_hat, err_var = kn.sionna.ChannelEstimator(receiver, sent)(y, no)
+    wanted = receiver(frames.y, frames.noise_var)
+    unit = gain[:, None, None, None, None]
+    assert (h_hat[:, 0, :, 0] / unit - wanted.channel).abs().max() < 0.05
+    assert 0.7 < (err_var[:, 0, :, 0] / unit**2).mean() / wanted.channel_var.mean() < 1.4
+    assert_close(h_hat[3, 0, :, 0], wanted.channel[3], 1e-5)
+
+
+def test_the_estimator_warns_once_of_a_prior_that_is_too_narrow():
+    sent, scenario, _, y, no = faded_link("ETU", torch.ones(8))
+    estimator = kn.sionna.ChannelEstimator(kn.load_receiver("ep:max_delay_s=4e-7", scenario), sent)
+    with pytest.warns(match="too narrow in delay") as said:
+        estimator(y, no), estimator.llr(y, no)
+    assert len(said) == 1

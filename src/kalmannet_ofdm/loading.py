@@ -81,6 +81,11 @@ def checkpoint_of(name: str, scenario: Scenario | None) -> Checkpoint | None:
     )
 
 
+def own_checkpoint(name: str) -> Checkpoint | None:
+    """The checkpoint that a name for `load_receiver` gives by its path, if it does."""
+    return checkpoint_of(name, None) if _is_path(_split(name)[0]) else None
+
+
 def _is_path(name: str) -> bool:
     return name.lower() not in RECEIVERS and bool(Path(name).suffix or Path(name).is_file())
 

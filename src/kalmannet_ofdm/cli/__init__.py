@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import click
 
 import kalmannet_ofdm
-from kalmannet_ofdm.cli import benchmark, channels, check, frames, models, wifi
+from kalmannet_ofdm.cli import benchmark, channels, check, models, receive, simulate, synchronise, wifi
 from kalmannet_ofdm.errors import InputError
 
 # How torch's allocators, on a CPU and on a GPU, say so.
@@ -26,8 +26,9 @@ def commands() -> None:
 
 for _command in (
     benchmark.benchmark,
-    frames.simulate,
-    frames.receive,
+    simulate.simulate,
+    synchronise.synchronise,
+    receive.receive,
     models.train,
     models.export,
     channels.fit,

@@ -4,7 +4,7 @@ import contextlib
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -119,7 +119,7 @@ def _resume(run: "Benchmark", folder: Path, rank: int) -> None:
 def _measure(run: "Benchmark", folder: Path, rank: int) -> None:
     from kalmannet_ofdm.evaluation.report import write_results
 
-    with _progress_bar(run.scenario.name, rank == 0) as progress:
+    with options.progress_bar(run.scenario.name, shown=rank == 0) as progress:
         for _ in run.measure(progress):
             if rank == 0:
                 write_results({**run.results(), "complete": False}, folder)
@@ -163,15 +163,3 @@ def _ranks(device: "torch.device") -> Iterator[tuple[int, "torch.device"]]:
         yield dist.get_rank(), device
     finally:
         dist.destroy_process_group()
-
-
-@contextlib.contextmanager
-def _progress_bar(title: str, shown: bool) -> Iterator[Callable[[float], None]]:
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not (shown and console.is_terminal)) as bar:
-        task = bar.add_task(escape(title), total=1.0)
-        yield lambda done: bar.update(task, completed=done)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import importlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -57,6 +57,9 @@ plugins = click.option(
     expose_value=False,
     callback=_import_plugins,
     help="Import your own module first, so that it can register receivers.",
+)
+modulation = click.option(
+    "--modulation", metavar="NAME", help="Of the data, such as 16qam; with it, a file's pilots give its grid."
 )
 device = click.option("--device", default="cpu", help="A torch device, such as cuda.")
 seed = click.option("--seed", type=click.IntRange(min=0), default=0, help="Names the random draws.")
@@ -126,6 +129,25 @@ def to_scenario(name: str, assignments: Sequence[str], **changes: Any) -> "Scena
     from kalmannet_ofdm.simulation.scenario import Scenario
 
     return Scenario.load(name, {**parse_overrides(assignments), **changes})
+
+
+def to_changes(assignments: Sequence[str], modulation: str | None) -> dict[str, Any]:
+    """--set and --modulation as the nested keys of a scenario."""
+    from kalmannet_ofdm.io.config import merged, parse_overrides
+
+    return merged({"grid": {"modulation": modulation}} if modulation else {}, parse_overrides(assignments))
+
+
+@contextlib.contextmanager
+def progress_bar(title: str, *, shown: bool = True) -> Iterator[Callable[[float], None]]:
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not (shown and console.is_terminal)) as bar:
+        task = bar.add_task(escape(title), total=1.0)
+        yield lambda done: bar.update(task, completed=done)
 
 
 def to_device(name: str) -> "torch.device":

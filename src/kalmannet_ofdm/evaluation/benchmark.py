@@ -15,6 +15,7 @@ from kalmannet_ofdm._settings import parse_snr
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.error_free import bound_error_free
 from kalmannet_ofdm.evaluation.fingerprint import fingerprint
+from kalmannet_ofdm.evaluation.misfit import warn_of_simulated_misfit
 from kalmannet_ofdm.evaluation.monte_carlo import Row, default_batch_size, rank_and_world, run_point
 from kalmannet_ofdm.loading import load_receiver
 from kalmannet_ofdm.simulation.scenario import Scenario
@@ -120,6 +121,9 @@ class Benchmark:
         def report(frames: int) -> None:
             progress((len(self.points) + frames / self.frames) / len(self.snrs))
 
+        if rank_and_world()[0] == 0:
+            count = min(self.frames, self.batch_size)
+            warn_of_simulated_misfit(self.receivers, self.simulator, self.snrs[-1], count, self.seed)
         for snr in self.snrs:
             if snr not in self.points:
                 self.points[snr] = self._point(snr, report)

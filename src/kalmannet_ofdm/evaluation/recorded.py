@@ -1,5 +1,7 @@
 """Receiving a file's frames, whatever their scale and number."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,49 +12,117 @@ from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.metrics import decibels
 from kalmannet_ofdm.evaluation.monte_carlo import default_batch_size
 from kalmannet_ofdm.io.frames import RecordedFrames
-from kalmannet_ofdm.phy import Coding, Grid, make_codec
+from kalmannet_ofdm.phy import Coding, Grid, Transmitter, make_codec
+from kalmannet_ofdm.phy.detection.linear import equalise
 from kalmannet_ofdm.receivers.base import Receiver
-from kalmannet_ofdm.receivers.levels import find_levels
+from kalmannet_ofdm.receivers.diagnosis import some_frames, spreads
+from kalmannet_ofdm.receivers.levels import estimate_noise, find_gain, noise_around
 from kalmannet_ofdm.receivers.oracles import Oracle, Truth
+
+Result = dict[str, Tensor]
+# Less than half the distance between two points of any constellation on any of 8 streams.
+_SAME_POINT = 0.01
 
 
 @torch.no_grad()
 def receive_recorded(
-    receiver: Receiver, frames: RecordedFrames, gain: float | str = "auto", coding: Coding | None = None
-) -> dict[str, Tensor]:
+    receiver: Receiver,
+    frames: RecordedFrames,
+    gain: float | str = "auto",
+    coding: Coding | None = None,
+    *,
+    equalised: bool = False,
+    progress: Callable[[float], None] = lambda done: None,
+) -> Result:
     """`llr`, `channel`, `channel_var`, `noise_var` and `gain` in the file's own units, on the CPU.
 
-    With `coding` there is also the decoded `message`. See `find_levels` for `gain`.
+    With `coding` there is also the decoded `message`, and on request the `equalised` symbols.
+    See `find_gain` for `gain`.
     """
     if isinstance(receiver, Oracle) and frames.noise_var is None:
         raise InputError("an oracle needs the file's noise_var")
     device = receiver.detector.pilots.device
-    size = default_batch_size(receiver.grid, device)
-    scale, noise_var = find_levels(receiver, frames.y, frames.noise_var, frames.pilots, gain, size)
+    scale = find_gain(receiver, frames.y, frames.noise_var, gain)
     codec = None if coding is None else make_codec(receiver.grid, coding).to(device)
-    batches = []
-    for index in torch.arange(len(frames.y)).split(size):
-        unit = scale[index, None, None, None]
-        pilots = frames.pilots if frames.pilots is None or len(frames.pilots) == 1 else frames.pilots[index]
-        arguments: list[Any] = [(frames.y[index] / unit).to(device), noise_var[index], pilots]
-        if isinstance(receiver, Oracle):
-            channel = None if frames.channel is None else frames.channel[index] / unit[..., None]
-            arguments.append(Truth(channel, None if frames.bits is None else frames.bits[index].to(device)))
-        llr, estimate, variance = receiver(*arguments)
-        unit = unit[..., None].to(variance)
-        found = {"llr": llr, "channel": estimate * unit, "channel_var": variance * unit**2}
+    result: Result = {}
+    for index in torch.arange(len(scale)).split(default_batch_size(receiver.grid, device)):
+        found = _receive_batch(receiver, frames.select(index), scale[index], equalised)
         if codec is not None:
-            found["message"] = codec.decode(llr)
-        batches.append({name: x.cpu() for name, x in found.items()})
-    result = {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
-    return {**result, "noise_var": noise_var * scale**2, "gain": scale.contiguous()}
+            found["message"] = codec.decode(found["llr"])
+        for name, values in found.items():
+            if name not in result:
+                result[name] = torch.empty(len(scale), *values.shape[1:], dtype=values.dtype)
+            result[name][index] = values.cpu()
+        progress(float(index[-1] + 1) / len(scale))
+    return result
 
 
-def errors_against_truth(result: dict[str, Tensor], frames: RecordedFrames, grid: Grid) -> dict[str, float]:
-    """BER and NMSE in dB, each where the file has the truth for it."""
+def _receive_batch(receiver: Receiver, frames: RecordedFrames, scale: Tensor, equalised: bool) -> Result:
+    device, unit = receiver.detector.pilots.device, scale[:, None, None, None]
+    y = (frames.y / unit).to(device)
+    noise = None if frames.noise_var is None else (frames.noise_var / scale**2).to(device)
+    if noise is None and not receiver.finds_levels:
+        noise = estimate_noise(receiver, y, frames.pilots)
+    arguments: list[Any] = [y, noise, frames.pilots]
+    if isinstance(receiver, Oracle):
+        channel = None if frames.channel is None else frames.channel / unit[..., None]
+        arguments.append(Truth(channel, None if frames.bits is None else frames.bits.to(device)))
+    found = receiver(*arguments)
+    gain = scale
+    if noise is None or receiver.finds_levels:
+        noise = noise_around(receiver, y, frames.pilots, found)
+        power = abs2(found.channel[..., receiver.detector.used]).mean(dim=(1, 2, 3, 4))
+        gain = scale * power.sqrt().to(scale)
+    unit = unit[..., None].to(found.channel_var)
+    return {
+        "llr": found.llr,
+        "channel": found.channel * unit,
+        "channel_var": found.channel_var * unit**2,
+        "noise_var": noise.to(scale) * scale**2,
+        "gain": gain,
+        **({"equalised": equalise(receiver.grid, y, found.channel, noise)} if equalised else {}),
+    }
+
+
+def link_figures(result: Result, grid: Grid) -> dict[str, float]:
+    """The median SNR in dB and RMS gain of the frames, and the channel's `Spreads`."""
+    index = some_frames(len(result["gain"]), 256)
+    channel = result["channel"][index]
+    ours = (grid.data_mask() | grid.pilot_mask()).repeat_interleave(grid.num_slots, dim=0)
+    power = abs2(channel[..., ours].to(torch.complex128)).mean(dim=(1, 2, 3))
+    return {
+        "snr_db": decibels(float((power / result["noise_var"][index].clamp(min=1e-300)).median())),
+        "gain": math.sqrt(power.median()),
+        **spreads(channel, grid)._asdict(),
+    }
+
+
+def decided_symbols(llr: Tensor, grid: Grid) -> Tensor:
+    """What the hard decisions would have sent, [frame, tx, symbol, tone]; 0 off the data."""
+    data = grid.data_mask().repeat_interleave(grid.num_slots, dim=0)
+    return Transmitter(grid)((llr > 0).to(torch.uint8)) * data
+
+
+def symbol_errors(llr: Tensor, symbols: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """How many data cells of each frame are wrong, and how many are known."""
+    counts = []
+    for index in torch.arange(len(llr)).split(256):
+        decided, truth = decided_symbols(llr[index], grid), symbols[index]
+        known = (truth != 0) & (decided != 0)
+        wrong = known & ((decided - truth).abs() > _SAME_POINT)
+        counts.append(torch.stack([wrong, known]).sum(dim=(2, 3, 4)))
+    wrong, known = torch.cat(counts, dim=1)
+    return wrong, known
+
+
+def errors_against_truth(result: Result, frames: RecordedFrames, grid: Grid) -> dict[str, float]:
+    """BER, SER and NMSE in dB, each where the file has the truth for it."""
     figures = {}
     if frames.bits is not None:
         figures["BER"] = float(((result["llr"] > 0) != frames.bits).double().mean())
+    if frames.symbols is not None:
+        wrong, known = symbol_errors(result["llr"], frames.symbols, grid)
+        figures["SER"] = float(wrong.sum() / known.sum())
     if frames.channel is not None:
         error, power = (
             abs2(x[..., grid.used_mask()]).sum() for x in (result["channel"] - frames.channel, frames.channel)

@@ -1,5 +1,6 @@
 """Received frames and reception results on disk."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,12 @@ class RecordedFrames(NamedTuple):
     pilots: Tensor | None  # complex [frame or 1, tx, symbol, tone]
     bits: Tensor | None  # uint8 [frame, bit]
     channel: Tensor | None  # complex [frame, rx, tx, symbol, tone]
+    symbols: Tensor | None = None  # as sent, complex [frame, tx, symbol, tone]; 0 where unknown
+
+    def select(self, index: Tensor) -> "RecordedFrames":
+        return RecordedFrames(
+            self.y[index], *(x if x is None or len(x) < len(self.y) else x[index] for x in self[1:])
+        )
 
 
 def check_version(file: ArrayFile, newest: int = ARRAYS_FORMAT) -> None:
@@ -40,8 +47,10 @@ def write_versioned(path: PathLike, **arrays: object) -> None:
     write_arrays(path, {"format": ARRAYS_FORMAT, **arrays})
 
 
-def read_frames(path: PathLike, grid: Grid, layout: Layout | None = None) -> RecordedFrames:
-    """Frames for `grid` from an .npz, .npy, .pt, HDF5 or .mat file."""
+def read_frames(
+    path: PathLike, grid: Grid, layout: Layout | None = None, *, pilots: Tensor | None = None
+) -> RecordedFrames:
+    """Frames for `grid` from an .npz, .npy, .pt, HDF5 or .mat file, whose `pilots` may have been read."""
     layout = layout or Layout()
     plane = {"symbol": grid.num_ofdm_symbols, "tone": grid.num_tones}
     with open_arrays(path) as file:
@@ -50,13 +59,13 @@ def read_frames(path: PathLike, grid: Grid, layout: Layout | None = None) -> Rec
         if names is None:
             raise missing(file, "y")
         y = read_complex(file, names, "y", {"frame": None, "rx": grid.num_rx, **plane}, layout)
-        found: dict[str, np.ndarray] = {"y": y}
+        found: dict[str, np.ndarray] = {"y": y} if pilots is None else {"y": y, "pilots": pilots.numpy()}
         shapes: dict[str, Sizes] = {
             "pilots": {"frame": None, "tx": grid.num_tx, **plane},
             "channel": {"frame": len(y), "rx": grid.num_rx, "tx": grid.num_tx, **plane},
         }
         for role, sizes in shapes.items():
-            if names := locate(file, role, layout):
+            if role not in found and (names := locate(file, role, layout)):
                 found[role] = read_complex(file, names, role, sizes, layout)
         if names := locate(file, "noise_var", layout):
             found["noise_var"] = _noise(file, file.read(names[0]), len(y))
@@ -65,10 +74,35 @@ def read_frames(path: PathLike, grid: Grid, layout: Layout | None = None) -> Rec
             if not np.isin(bits, (0, 1)).all():
                 raise InputError(f"{file.path}: bits holds values other than 0 and 1")
             found["bits"] = np.ascontiguousarray(bits.real, dtype=np.uint8)
+        if (symbols := _symbols(file, grid, layout, len(y))) is not None:
+            found["symbols"] = symbols
         if "pilots" in found and len(found["pilots"]) not in (1, len(y)):
             raise InputError(f"{file.path}: pilots is for {len(found['pilots'])} frames, and y has {len(y)}")
     tensors = {role: torch.from_numpy(np.require(array, requirements="W")) for role, array in found.items()}
     return RecordedFrames(tensors["y"], *(tensors.get(role) for role in RecordedFrames._fields[1:]))
+
+
+def _symbols(file: ArrayFile, grid: Grid, layout: Layout, frames: int) -> np.ndarray | None:
+    """`symbols`, or `levels`, which are the same as odd integers."""
+    sizes = {"frame": frames, "tx": grid.num_tx, "symbol": grid.num_ofdm_symbols, "tone": grid.num_tones}
+    for role in ("symbols", "levels"):
+        try:
+            if (names := locate(file, role, layout)) is None:
+                continue
+            values = read_complex(file, names, role, sizes, layout)
+        except InputError as error:
+            # These are common names, and may stand for something else.
+            if role in layout.variables or role in layout.axes:
+                raise
+            warnings.warn(f"{error}. It is left out", stacklevel=3)
+            continue
+        if role == "symbols":
+            return values
+        if grid.num_slots == 1:
+            bits = grid.cell_bits().movedim(2, 0).numpy()
+            power = np.where(bits > 1, 2 * (2.0**bits - 1) / 3, 1.0) * grid.num_tx
+            return (values / np.sqrt(power)).astype(np.complex64)
+    return None
 
 
 def _noise(file: ArrayFile, array: np.ndarray, frames: int) -> np.ndarray:

@@ -13,7 +13,10 @@ from kalmannet_ofdm._settings import Caseless, Settings
 from kalmannet_ofdm.errors import InputError, unknown_name
 from kalmannet_ofdm.io.arrays import ArrayFile
 
-ROLES = ("y", "noise_var", "pilots", "bits", "channel", "csi", "subcarrier", "time_s")
+ROLES = (
+    *("y", "noise_var", "pilots", "bits", "symbols", "levels", "channel", "csi", "time_s"),
+    *("bits_per_cell", "subcarrier_spacing_hz", "prefix_s", "subcarrier"),
+)
 _PAIRS = (("real", "imag"), ("re", "im"), ("i", "q"), ("r", "i"))
 _SYNONYMS = {"time": "symbol", "packet": "symbol", "subcarrier": "tone", "antenna": "rx", "batch": "frame"}
 _MATLAB_ORDER = ("bit", "tone", "symbol", "rx", "tx", "frame")

@@ -49,6 +49,8 @@ class Receiver(nn.Module):
         # A CPU takes a large batch in parts that its cache can hold.
         self.chunk = max(8 if grid.num_tones <= 512 else 1, (1 << 15) // (grid.num_rx * grid.num_tones))
         self.scales_antennas = True
+        # Whether it takes y at any scale, and noise_var as no more than a hint.
+        self.finds_levels = False
 
     @accepts_arrays
     @full_precision()

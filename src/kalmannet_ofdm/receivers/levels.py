@@ -5,12 +5,13 @@ import math
 from typing import NamedTuple
 
 import torch
+from scipy.special import gammaincinv, polygamma
 from torch import Tensor
 
 from kalmannet_ofdm._tensors import abs2
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.estimation.noise import expected_misfit
-from kalmannet_ofdm.receivers.base import Receiver
+from kalmannet_ofdm.receivers.base import Receiver, Reception
 
 SNAP_DB = 4.0
 
@@ -20,17 +21,19 @@ class Levels(NamedTuple):
     noise_var: Tensor  # of y/gain, [frame]
 
 
-def estimate_gain(y: Tensor, noise_var: Tensor | None, used: Tensor, each_frame: bool = False) -> Tensor:
-    """The RMS amplitude of the channel, float64 [frame], from the received power.
+def estimate_gain(y: Tensor, noise_var: Tensor | None, cells: Tensor, *, each_frame: bool | None) -> Tensor:
+    """The RMS amplitude of the channel, float64 [frame], from the power on `cells` [symbol, tone].
 
-    One gain serves all frames unless `each_frame` is set. A common gain within 4 dB of a power of
-    ten is taken as that power: fading moves the estimate by about as much, normalised data passes
-    unchanged, and a change of units changes nothing.
+    Unless `each_frame` says, one gain serves all frames if fading can explain how they differ. A common
+    gain within 4 dB of a power of ten is taken as that power: fading moves the estimate by about as
+    much, normalised data passes unchanged, and a change of units changes nothing.
     """
     total = torch.cat(
-        [abs2(part[..., used].to(torch.complex128)).mean(dim=(1, 2, 3)) for part in y.split(1024)]
+        [abs2(part[..., cells].to(torch.complex128)).mean(dim=(1, 2)) for part in y.split(1024)]
     )
     signal = total if noise_var is None else total - noise_var
+    if each_frame is None:
+        each_frame = _differ_beyond_fading(total, y.shape[1])
     if not each_frame:
         total, signal = total.mean(), signal.mean()
     gain = torch.where(total > 0, torch.maximum(signal, 0.01 * total).sqrt(), 1.0)
@@ -40,21 +43,63 @@ def estimate_gain(y: Tensor, noise_var: Tensor | None, used: Tensor, each_frame:
     return gain.expand(len(y))
 
 
+def _differ_beyond_fading(power: Tensor, antennas: int) -> bool:
+    """Flat Rayleigh fading spreads the frames' power the most: as a gamma variable of shape `antennas`."""
+    level = power[power > 0].log()
+    if len(level) < 2:
+        return False
+    spread = math.sqrt(polygamma(1, antennas))
+    lowest, highest = (math.log(gammaincinv(antennas, q) / antennas) for q in (1e-6, 1 - 1e-6))
+    outlying = level.min() - level.median() < lowest - 1 or level.max() - level.median() > highest + 1
+    return bool(outlying or level.std() > spread * (1 + 2.5 / len(level) ** 0.5))
+
+
+def find_gain(receiver: Receiver, y: Tensor, noise_var: Tensor | None, gain: float | str = "auto") -> Tensor:
+    """What to divide each frame by, float64 [frame], so that it is in `receiver`'s range.
+
+    `gain` is the channel's RMS amplitude; or `frame` to estimate one for each frame, as after automatic
+    gain control; or `auto` to estimate one for all, unless they differ by more than fading explains.
+    """
+    with contextlib.suppress(ValueError):
+        gain = float(gain)
+    if gain in ("auto", "frame"):
+        grid = receiver.grid
+        cells = (grid.data_mask() | grid.pilot_mask()).repeat_interleave(grid.num_slots, dim=0).to(y.device)
+        if receiver.finds_levels:
+            return estimate_gain(y, None, cells, each_frame=True)
+        return estimate_gain(y, noise_var, cells, each_frame=True if gain == "frame" else None)
+    if isinstance(gain, str) or not 0 < gain < math.inf:
+        raise InputError(f"gain must be a positive number, auto or frame, got '{gain}'")
+    return torch.full((len(y),), gain, dtype=torch.float64, device=y.device)
+
+
+def noise_around(
+    receiver: Receiver, y: Tensor, pilots: Tensor | None, found: Reception, start: Tensor | None = None
+) -> Tensor:
+    """The noise variance [frame] that best explains `y` of about unit gain, given the channel `found`."""
+    detector = receiver.detector
+    seen = detector.observe(y, _first_guess(receiver, y) if start is None else start, pilots)
+    channel = found.channel[:, :, :, :: detector.num_slots].movedim(3, 1)
+    variance = found.channel_var[:, :, :, :: detector.num_slots].mean(dim=(1, 2))
+    level = seen.noise
+    for _ in range(8 if start is not None else 12):
+        symbols = detector(seen, channel, level + variance * detector.error_gain)
+        level = expected_misfit(seen.y, symbols, channel, variance, detector.error_gain).clamp(min=1e-7)
+    return level.flatten()
+
+
+def _first_guess(receiver: Receiver, y: Tensor) -> Tensor:
+    return (0.02 * abs2(y).mean(dim=(1, 2, 3))).to(receiver.detector.pilots.dtype)
+
+
 @torch.no_grad()
 def estimate_noise(receiver: Receiver, y: Tensor, pilots: Tensor | None = None) -> Tensor:
     """Each frame's noise variance [frame], for `y` of unit gain, by EM around `receiver`."""
-    detector = receiver.detector
-    noise = (0.02 * abs2(y).mean(dim=(1, 2, 3))).to(detector.pilots.dtype)
+    if receiver.finds_levels:
+        return noise_around(receiver, y, pilots, receiver(y, None, pilots))
+    noise = _first_guess(receiver, y)
     for _ in range(4):
-        seen = detector.observe(y, noise, pilots)
-        found = receiver.receive(seen, False)[-1]
-        channel = found.channel[:, :, :, :: detector.num_slots].movedim(3, 1)
-        variance = found.channel_var[:, :, :, :: detector.num_slots].mean(dim=(1, 2))
-        level = seen.noise
-        for _ in range(8):
-            symbols = detector(seen, channel, level + variance * detector.error_gain)
-            level = expected_misfit(seen.y, symbols, channel, variance, detector.error_gain).clamp(min=1e-7)
-        noise = level.flatten()
+        noise = noise_around(receiver, y, pilots, receiver(y, noise, pilots), noise)
     return noise
 
 
@@ -63,7 +108,6 @@ def find_levels(
     y: Tensor,
     noise_var: Tensor | None = None,
     pilots: Tensor | None = None,
-    gain: float | str = "auto",
     batch_size: int = 256,
 ) -> Levels:
     """The gain and noise of recorded frames, so that `receiver(y / gain, noise_var)` is in range.
@@ -71,17 +115,8 @@ def find_levels(
     Args:
         receiver: used to estimate the noise where `noise_var` [frame] is None.
         y, pilots: as for a receiver, but of any scale and on any device.
-        gain: the channel's RMS amplitude; or `auto` to estimate one for all frames; or `frame`
-            to estimate one for each, as after automatic gain control.
     """
-    with contextlib.suppress(ValueError):
-        gain = float(gain)
-    if gain in ("auto", "frame"):
-        scale = estimate_gain(y, noise_var, receiver.detector.used.to(y.device), gain == "frame")
-    elif isinstance(gain, str) or not 0 < gain < math.inf:
-        raise InputError(f"gain must be a positive number, auto or frame, got '{gain}'")
-    else:
-        scale = torch.full((len(y),), gain, dtype=torch.float64, device=y.device)
+    scale = find_gain(receiver, y, noise_var)
     if noise_var is not None:
         return Levels(scale, noise_var / scale**2)
     device, levels = receiver.detector.pilots.device, []

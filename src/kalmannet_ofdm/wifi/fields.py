@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm._tensors import abs2
 from kalmannet_ofdm.loading import load_receiver
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
@@ -14,6 +15,8 @@ from kalmannet_ofdm.registry import RECEIVERS
 from kalmannet_ofdm.simulation.scenario import Scenario
 from kalmannet_ofdm.wifi.coding import FieldDecoder
 from kalmannet_ofdm.wifi.standard import FFT_SIZE, PILOT_TONES, SAMPLE_RATE, SUBCARRIERS, Rate
+
+_ECHO_LOG_ODDS = 3.0
 
 
 def receiver_names() -> list[str]:
@@ -36,9 +39,30 @@ def _grid(tones: Tensor, pilot_mask: Tensor, modulation: str) -> Grid:
 def indoor_prior() -> Prior:
     """Power falls by e every 100 ns after the strongest path, and every 35 ns before it."""
     delays = torch.arange(-250, 601, 10).double() * 1e-9
-    powers = torch.where(delays < 0, delays / 35e-9, -delays / 100e-9).exp()
+    return _prior(delays, torch.where(delays < 0, delays / 35e-9, -delays / 100e-9).exp(), 16)
+
+
+@functools.cache
+def echo_prior() -> Prior:
+    """Any echo that the prefix can hold, whichever path is the strongest."""
+    delays = torch.arange(-850, 851, 10).double() * 1e-9
+    return _prior(delays, (-delays.abs() / 600e-9).exp(), 34)
+
+
+def _prior(delays: Tensor, powers: Tensor, rank: int) -> Prior:
     response = _grid(SUBCARRIERS, PILOT_TONES[None], "bpsk").delay_response(delays)
-    return Prior.from_covariance((response * powers / powers.sum()) @ response.mH, 0.99998, rank=16)
+    return Prior.from_covariance((response * powers / powers.sum()) @ response.mH, 0.99998, rank=rank)
+
+
+def _has_echo(channel: Tensor, noise_var: Tensor) -> Tensor:
+    """Whether a raw estimate [packet, 52], with errors of `noise_var`, is far likelier under `echo_prior`."""
+
+    def log_likelihood(prior: Prior) -> Tensor:
+        values, vectors = torch.linalg.eigh(prior.covariance())
+        power = values + noise_var[:, None]
+        return -(abs2(channel.to(vectors) @ vectors.conj()) / power + power.log()).sum(dim=1)
+
+    return log_likelihood(echo_prior()) - log_likelihood(indoor_prior()) > _ECHO_LOG_ODDS
 
 
 def receive_field(
@@ -50,16 +74,23 @@ def receive_field(
     """
     pilot_mask = known[0] != 0
     lead = int(pilot_mask.all(dim=1).sum())
-    decoder = FieldDecoder(rate, len(pilot_mask) - lead, steps)
+    raw, length = (y * known.conj())[:, :lead].mean(dim=1), len(pilot_mask) - lead
     if receiver == "ls":
         # The usual receiver: the known symbols' mean serves the whole packet.
-        y = torch.cat([(y * known.conj())[:, :lead].mean(dim=1, keepdim=True), y[:, lead:]], dim=1)
+        y = torch.cat([raw[:, None], y[:, lead:]], dim=1)
         pilot_mask = pilot_mask[lead - 1 :, ~PILOT_TONES]
         plain = LeastSquaresReceiver(_grid(SUBCARRIERS[~PILOT_TONES], pilot_mask, rate.modulation))
         llr, channel, _ = plain(y[:, None, :, ~PILOT_TONES], noise_var, pilot_mask[None])
-        return decoder.decode(llr), channel[:, 0, 0, 1:]
-    parts: dict[str, Any] = {"decoder": decoder} if receiver == "turbo" else {}
+        return FieldDecoder(rate, length, steps).decode(llr), channel[:, 0, 0, 1:]
     scenario = Scenario(grid=_grid(SUBCARRIERS, pilot_mask, rate.modulation))
-    loop = load_receiver("ep" if parts else receiver, scenario, prior=indoor_prior(), **parts)
-    llr, channel, _ = loop(y[:, None], noise_var, known[:, None])
-    return decoder.decode(llr), channel[:, 0, 0, lead:, ~PILOT_TONES]
+    has_echo, bits, channels = _has_echo(raw, noise_var / lead), [], []
+    for prior, own in ((indoor_prior(), ~has_echo), (echo_prior(), has_echo)):
+        if own.any():
+            decoder = FieldDecoder(rate, length, steps[own])
+            parts: dict[str, Any] = {"decoder": decoder} if receiver == "turbo" else {}
+            loop = load_receiver("ep" if parts else receiver, scenario, prior=prior, **parts)
+            llr, channel, _ = loop(y[own, None], noise_var[own], known[own, None])
+            bits.append(decoder.decode(llr))
+            channels.append(channel[:, 0, 0, lead:, ~PILOT_TONES])
+    order = has_echo.argsort(stable=True).argsort()
+    return torch.cat(bits)[order], torch.cat(channels)[order]

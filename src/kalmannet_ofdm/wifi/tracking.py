@@ -11,7 +11,7 @@ from kalmannet_ofdm.phy.ofdm import ofdm_demodulate
 from kalmannet_ofdm.wifi.detection import Preambles
 from kalmannet_ofdm.wifi.standard import FFT_SIZE, PILOT_TONES, SUBCARRIERS, SYMBOL, known_symbols
 
-# The FFT window starts this early, so that paths before the strongest stay inside the prefix.
+# The FFT window usually starts this early, so that paths before the strongest stay inside the prefix.
 _BACKOFF = 5
 _MAX_CLOCK_ERROR, _USUAL_CLOCK_ERROR = 1e-4, 2e-5
 _PHASE_NOISE = 0.015  # radians a symbol
@@ -27,17 +27,38 @@ class Symbols(NamedTuple):
 def demodulate(samples: Tensor, found: Preambles, count: int) -> Symbols:
     """Each packet's training symbols and the `count` that follow."""
     starts = torch.cat([torch.tensor([0, FFT_SIZE]), FFT_SIZE + SYMBOL * torch.arange(1, count + 1)])
-    time = (starts[:, None] + torch.arange(FFT_SIZE) - _BACKOFF).flatten()
-    body = samples[(found.ltf_start[:, None] + time).clamp(max=len(samples) - 1)] - found.dc[:, None]
-    y = ofdm_demodulate(body * phasor(-found.frequency[:, None] * time), FFT_SIZE, 0)
-    y = y[..., SUBCARRIERS + FFT_SIZE // 2] * phasor(
-        2 * torch.pi * _BACKOFF / FFT_SIZE * SUBCARRIERS.double()
-    )
+    backoff = _backoff(_spectra(samples, found, starts[:2], torch.tensor([_BACKOFF])))
+    y = _spectra(samples, found, starts, backoff)
     noise, power = abs2(y[:, 0] - y[:, 1]).mean(dim=1) / 2, abs2(y[:, :2]).mean(dim=(1, 2))
     power = torch.maximum(power - noise, 0.1 * power)
     y, noise = y * power.rsqrt()[:, None, None], noise / power + _DISTORTION
     pilots = (y * known_symbols(count).conj())[..., PILOT_TONES]
     return Symbols(y * phasor(-_drift(pilots, noise)), noise, power.sqrt())
+
+
+def _spectra(samples: Tensor, found: Preambles, starts: Tensor, backoff: Tensor) -> Tensor:
+    """[packet, symbol, 52], through FFT windows that open `backoff` [packet or 1] samples before `starts`."""
+    time = (starts[:, None] + torch.arange(FFT_SIZE)).flatten() - backoff[:, None]
+    body = samples[(found.ltf_start[:, None] + time).clamp(max=len(samples) - 1)] - found.dc[:, None]
+    y = ofdm_demodulate(body * phasor(-found.frequency[:, None] * time), FFT_SIZE, 0)
+    ramp = phasor(2 * torch.pi / FFT_SIZE * SUBCARRIERS.double() * backoff[:, None, None])
+    return y[..., SUBCARRIERS + FFT_SIZE // 2] * ramp
+
+
+def _backoff(training: Tensor) -> Tensor:
+    """For each packet the usual window, unless another keeps clearly more of its paths inside the prefix."""
+    prefix = SYMBOL - FFT_SIZE
+    delays, choices = torch.arange(-prefix, prefix + 1), torch.arange(prefix + 1)[:, None]
+    taper = (torch.pi * SUBCARRIERS.double() / FFT_SIZE).cos().square()
+    channel = training * known_symbols(0).conj() * taper
+    to_delay = phasor(2 * torch.pi / FFT_SIZE * SUBCARRIERS.double()[:, None] * delays)
+    power, noise = abs2(channel.sum(dim=1) @ to_delay), abs2(channel.diff(dim=1)).sum(dim=2)
+    power = power * (power > torch.maximum(0.01 * power.amax(dim=1, keepdim=True), 8 * noise))
+    # A path interferes in proportion to the samples by which it misses the window.
+    overrun = torch.maximum(-delays - choices, delays + choices - prefix).clamp(min=0)
+    cost = power @ overrun.double().T
+    is_better = cost[:, _BACKOFF] - cost.amin(dim=1) > 0.05 * power.sum(dim=1)
+    return torch.where(is_better, cost.argmin(dim=1), _BACKOFF)
 
 
 def _drift(pilots: Tensor, noise: Tensor) -> Tensor:

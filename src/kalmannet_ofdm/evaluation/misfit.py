@@ -1,0 +1,47 @@
+"""Warnings of receivers whose assumptions do not fit their frames."""
+
+import warnings
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from kalmannet_ofdm._random import Random
+from kalmannet_ofdm.io.frames import RecordedFrames
+from kalmannet_ofdm.receivers.base import Receiver
+from kalmannet_ofdm.receivers.diagnosis import diagnose, some_frames
+from kalmannet_ofdm.receivers.oracles import Oracle
+from kalmannet_ofdm.simulation.simulator import Simulator, varies_within_symbol
+
+_SIMULATED_FRAMES = 12
+
+
+def warn_of_misfit(
+    receiver: Receiver, frames: RecordedFrames, result: dict[str, Tensor], label: str = ""
+) -> None:
+    """Diagnose the `result` of `receive_recorded`."""
+    if isinstance(receiver, Oracle):
+        return
+    index = some_frames(len(frames.y))
+    some, gain = frames.select(index), result["gain"][index].clamp(min=1e-150)
+    noise = None if some.noise_var is None else some.noise_var / gain**2
+    unit = gain[:, None, None, None]
+    channel = result["channel"][index] / unit[..., None]
+    for cause in diagnose(receiver, some.y / unit, noise, some.pilots, channel):
+        warnings.warn(f"{label}: {cause}" if label else cause, stacklevel=2)
+
+
+@torch.no_grad()
+def warn_of_simulated_misfit(
+    receivers: Mapping[str, nn.Module], simulator: Simulator, snr_db: float, most: int, seed: int
+) -> None:
+    """Diagnose each receiver on a few frames that no test draws."""
+    random = Random(seed, split="validation", device=simulator.owner.device)
+    frames = simulator(min(most, _SIMULATED_FRAMES), snr_db, random)
+    has_interference = simulator.impairments is not None or varies_within_symbol(simulator.channel)
+    noise = None if has_interference else frames.noise_var
+    for name, receiver in receivers.items():
+        if isinstance(receiver, Receiver) and not isinstance(receiver, Oracle):
+            channel = receiver(frames.y, frames.noise_var).channel
+            for cause in diagnose(receiver, frames.y, noise, None, channel, is_simulated=True):
+                warnings.warn(f"{name} at {snr_db:g} dB: {cause}", stacklevel=2)

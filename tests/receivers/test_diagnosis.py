@@ -1,0 +1,102 @@
+import pytest
+import torch
+
+import kalmannet_ofdm as kn
+from kalmannet_ofdm.phy.detection.linear import equalise
+from kalmannet_ofdm.receivers.diagnosis import diagnose, spreads
+from kalmannet_ofdm.receivers.levels import find_gain
+
+LTE = kn.Grid(
+    num_tones=72, num_ofdm_symbols=14, prefix_s=4.69e-6, num_rx=2, pilots={0: 12, 4: 12, 7: 12, 11: 12}
+)
+SPARSE = kn.Grid(num_rx=2, pilots={0: 16})
+
+
+def link(grid=LTE, prior=None, **channel):
+    channel = {"model": "jakes", "profile": "EVA", "doppler_hz": 70, **channel}
+    return kn.Scenario(grid=grid, channel=channel, prior=prior or {})
+
+
+@torch.no_grad()
+def causes(scenario, snr_db=20, factor=1, noise_factor=1, pilots=None, count=12):
+    frames, receiver = scenario.simulate(count, snr_db), kn.load_receiver("ep", scenario)
+    arguments = (frames.y * factor, frames.noise_var * noise_factor, pilots)
+    return diagnose(receiver, *arguments, receiver(*arguments).channel)
+
+
+def delayed(seconds):
+    return LTE.delay_response(torch.tensor([seconds]))[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("scenario", "changes", "cause"),
+    [
+        (link(prior={"assume": {"profile": "EPA"}}, profile="ETU"), {}, "too narrow in delay"),
+        (link(), {"factor": delayed(-1e-6)}, "too narrow in delay"),
+        (link(prior={"assume": {"doppler_hz": 5}}, doppler_hz=400), {}, "too narrow in Doppler"),
+        (link(), {"pilots": LTE.replace(pilot_seed=5).pilot_grid()[None]}, "pilots do not fit"),
+        (
+            link(SPARSE, {"wide": True}),
+            {"pilots": SPARSE.replace(pilot_seed=1).pilot_grid()[None]},
+            "too few",
+        ),
+        (link(), {"pilots": LTE.pilot_grid()[None] * 2**0.5}, "multiply the pilots by about 0.7"),
+        (link(), {"factor": 1e-3, "noise_factor": 1e-6}, "scale does not fit"),
+        (link(), {"snr_db": 10, "noise_factor": 0.01}, "noise_var is too small"),
+        (link(), {"noise_factor": 30}, "above the noise"),
+        (
+            link(LTE.replace(pilots={0: 36, 7: 36}), {"wide": True}),
+            {"factor": delayed(6.5e-6)},
+            "after its end",
+        ),
+        (
+            link(LTE.replace(pilots={0: "5:6:68", 7: "5:6:68"})),
+            {"factor": torch.ones(72).index_fill(0, torch.tensor([0, 1, 2, 36, 71]), 0.01)},
+            "tones 0, 1, 2, 36, 71 look empty",
+        ),
+    ],
+)
+def test_each_misfit_is_named_and_nothing_else(scenario, changes, cause):
+    (found,) = causes(scenario, **changes)
+    assert cause in found
+
+
+@pytest.mark.parametrize("preset", ["winner", "siso", "alamouti-fast", "multi-access"])
+@pytest.mark.parametrize(("snr_db", "count"), [(-5, 8), (15, 1), (40, 8)])
+def test_a_link_that_fits_gets_no_warning(preset, snr_db, count):
+    assert causes(kn.Scenario.load(preset), snr_db, count=count) == []
+
+
+def test_benchmark_names_the_receiver_whose_prior_is_too_narrow():
+    with pytest.warns(UserWarning) as said:
+        kn.benchmark(link(profile="ETU"), ["ls", "ep", "ep:max_delay_s=5e-7", "perfect"], 20, 8)
+    (message,) = (str(warning.message) for warning in said)
+    assert message.startswith("ep:max_delay_s=5e-7 at 20 dB: the prior is too narrow in delay")
+
+
+def test_spreads_are_those_of_the_profile():
+    found = spreads(link(doppler_hz=200).simulate(400, 20).channel * delayed(1e-6), LTE)
+    assert found == pytest.approx((1.254e-6, 357e-9, 200 / 2**0.5), rel=0.08)
+
+
+@pytest.mark.parametrize("code", ["single", "alamouti", "ostbc3", "multiplex2"])
+def test_equalised_symbols_are_those_sent(code):
+    scenario = link(
+        kn.Grid(num_tones=16, num_ofdm_symbols=4, pilots=4, num_rx=3, space_time_code=code), doppler_hz=0
+    )
+    grid, frames = scenario.grid, scenario.simulate(200, 10)
+    sent = kn.phy.Transmitter(grid)(frames.bits) - grid.pilot_grid().to(frames.y)
+    clean = (frames.channel * kn.phy.Transmitter(grid)(frames.bits)[:, None]).sum(dim=2)
+    assert (equalise(grid, clean, frames.channel, 0 * frames.noise_var) - sent).abs().max() < 1e-2
+    noisy = equalise(grid, frames.y, frames.channel, frames.noise_var)
+    assert float((noisy * sent.conj()).real.sum() / sent.abs().square().sum()) == pytest.approx(1, abs=0.015)
+
+
+@pytest.mark.parametrize("antennas", [1, 2])
+def test_one_gain_serves_fading_frames_and_not_those_of_a_gain_control(antennas):
+    scenario = link(LTE.replace(num_rx=antennas), profile="EPA")
+    y, receiver = scenario.simulate(60, 20).y, kn.load_receiver("ls", scenario)
+    assert (find_gain(receiver, y, None) == 1).all()
+    for gain in (10 ** torch.linspace(-1, 1, 60), torch.tensor([100.0] + [1] * 59)):
+        scaled = y * gain[:, None, None, None]
+        assert torch.allclose(find_gain(receiver, scaled, None), find_gain(receiver, scaled, None, "frame"))
