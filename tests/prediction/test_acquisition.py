@@ -92,7 +92,7 @@ def test_a_trained_predictor_loads_and_is_no_receiver(log, cli, cli_error):
     assert "not the checkpoint of a receiver" in cli_error("export", "run/best.ckpt", "--out", "x.pt")
 
 
-@pytest.mark.parametrize(("name", "least"), [("los_a_L4_tx3", 0.5), ("nlos_b_L8_tx2", -0.3)])
-def test_real_recordings_beat_holding_or_lose_little(data, cli, tmp_path, name, least):
+@pytest.mark.parametrize(("name", "least"), [("los_a_L4_tx3", 0.5), ("nlos_b_L8_tx2", 0)])
+def test_real_recordings_beat_holding(data, cli, tmp_path, name, least):
     cli("predict", data("csi_robot") / f"{name}.npz", "--steps", 5, "--out", "out")
     assert json.loads((tmp_path / "out/results.json").read_text())["gain_db"] > least

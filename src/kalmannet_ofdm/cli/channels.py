@@ -62,12 +62,26 @@ def fit(files: Sequence[str], out: str, layout: Any, **settings: Any) -> None:
 @click.option("--predictor", default="kalman", help="kalman, learned, or a trained predictor's checkpoint.")
 @click.option("--prior", metavar="FILE", help="A stored model for kalman, in place of the fit.")
 @click.option("--order", type=_ORDER, help="Of the AR fit.  [default: 2]")
-@click.option("--method", type=_METHODS, help="The AR fit.  [default: autocorrelation]")
+@click.option("--method", type=_METHODS, help="The AR fit.  [default: autocorrelation and modified]")
 @click.option("--stride", type=options.COUNT, help="Fit at multiples of this lag.  [default: up to L]")
+@click.option(
+    "--segment", type=options.COUNT, metavar="N", help="Refit every N steps, to the last N.  [default: once]"
+)
+@click.option(
+    "--superimposed", is_flag=True, help="FILE holds y and several inputs' pilots; forecast each input."
+)
 @_antennas
 @options.layout
 def predict(
-    file: str, steps: int, out: str, predictor: str, prior: str | None, antennas: int, layout: Any, **fit: Any
+    file: str,
+    steps: int,
+    out: str,
+    predictor: str,
+    prior: str | None,
+    superimposed: bool,
+    antennas: int,
+    layout: Any,
+    **fit: Any,
 ) -> None:
     """Fit a model to the first half of a measured channel, and forecast the second half."""
     import torch
@@ -75,26 +89,33 @@ def predict(
     from kalmannet_ofdm.evaluation.forecast import forecast_recording
     from kalmannet_ofdm.evaluation.forecast_plot import plot_forecast
     from kalmannet_ofdm.evaluation.plots import save_figure
-    from kalmannet_ofdm.io.channels import read_recording
+    from kalmannet_ofdm.io.channels import read_recording, read_superimposed
     from kalmannet_ofdm.io.files import check_not_input, output_folder, write_text
     from kalmannet_ofdm.io.frames import write_versioned
     from kalmannet_ofdm.io.priors import load_prior
 
     fit = {key: value for key, value in fit.items() if value is not None}
     is_kalman = predictor.lower() == "kalman"
-    if sum([bool(fit), prior is not None, not is_kalman]) > 1:
+    if sum([bool(fit) or superimposed, prior is not None, not is_kalman]) > 1:
         raise InputError("choose one of a learned --predictor, --prior, and the options of the fit")
     if not is_kalman and predictor.lower() != "learned" and not Path(predictor).suffix:
         raise InputError(f"unknown predictor '{predictor}'; choose kalman, learned or a checkpoint file")
     check_not_input(Path(out) / "forecast.npz", file)
-    recording, folder = read_recording(file, layout), output_folder(out)
+    if superimposed:
+        recording, fit["pilots"], fit["channel"] = read_superimposed(file, layout)
+    else:
+        recording = read_recording(file, layout)
+    folder = output_folder(out)
     model = load_prior(prior, torch.float64) if prior else None if is_kalman else predictor
     trial = forecast_recording(recording, steps, model, antennas, **fit)
-    figures, *arrays = trial
-    write_text(folder / "results.json", json.dumps({**figures, "predictor": predictor}, indent=1))
-    write_versioned(folder / "forecast.npz", **layout.for_output(**dict(zip(trial._fields[1:], arrays))))
+    write_text(folder / "results.json", json.dumps({**trial.figures, "predictor": predictor}, indent=1))
+    write_versioned(folder / "forecast.npz", **layout.for_output(**trial.arrays()))
     save_figure(plot_forecast(trial), folder / "forecast.png")
     click.echo(
         f"{steps} steps ahead: NMSE {trial.figures['nmse_db']:.2f} dB, against "
         f"{trial.figures['hold_nmse_db']:.2f} dB for holding the last value. Wrote {folder}"
     )
+    for i, row in enumerate(trial.figures.get("inputs", ())):
+        line = "power {power_db:.1f} dB, NMSE {nmse_model_db:.2f} dB by its model"
+        line += ", and {nmse_db:.2f} dB against the true channel" * ("nmse_db" in row)
+        click.echo(f"input {i}: {line.format(**row)}")

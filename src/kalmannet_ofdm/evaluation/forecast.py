@@ -1,4 +1,4 @@
-"""Forecasting the second half of a measured channel from its first half."""
+"""Forecasting the later steps of a measured channel from the earlier ones, and scoring the result."""
 
 from typing import Any, NamedTuple
 
@@ -10,107 +10,163 @@ from kalmannet_ofdm.channels.recordings import Recording, as_series
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.metrics import decibels
 from kalmannet_ofdm.io.checkpoint import load_predictor
-from kalmannet_ofdm.prediction.fading import Fading
-from kalmannet_ofdm.prediction.predictor import Predictor, hold_forecast
-from kalmannet_ofdm.priors import acquisition
+from kalmannet_ofdm.prediction.components import forecast_components
+from kalmannet_ofdm.prediction.fitted import Fitted, Series, forecast_fitted
+from kalmannet_ofdm.prediction.predictor import Forecast, hold_forecast
+from kalmannet_ofdm.priors.acquisition import channel_power
 from kalmannet_ofdm.priors.prior import Prior
 
 FORECAST_FORMAT = 1
 MIN_STEPS = 64
-_MAX_STATES = 256
+_FITTED_RUN = 16
+Model = Prior | str | nn.Module
 
 
 class Trial(NamedTuple):
-    """The second half, each [link, step, tone] at the time that is forecast. Lost steps are NaN."""
+    """The steps that were forecast, each [link, step, tone] at unit power. Lost steps are NaN."""
 
     figures: dict[str, Any]  # what results.json holds
     truth: Tensor
     forecast: Tensor
     variance: Tensor  # of the forecast's distance from the measurement, which has noise too
     held: Tensor
+    inputs: Forecast | None = None  # with pilots: each input's channel, [link, step, input, tone]
 
-
-def fit_fading(
-    series: Tensor, observed: Tensor, positions: Tensor, noise_var: float, steps: int, **fit: Any
-) -> Fading:
-    """A model of the last stationary stretch of `series` [link, time, tone].
-
-    `fit` takes `order`, `method` and `stride` of `fit_poles`. By default the order is 2, and the
-    stride is `steps` unless the channel decorrelates sooner.
-    """
-    start = acquisition.last_change(hold_forecast(series, observed), margin=max(64, 8 * steps))
-    series, observed = series[:, start:], observed[start:]
-    fit = {"order": 2, "stride": acquisition.safe_stride(series, steps), **fit}
-    pooled = series[..., :: -(-series.shape[2] // 32)]
-    poles = acquisition.fit_poles(pooled, noise_var=noise_var, observed=observed, **fit)
-    covariance = acquisition.frequency_covariance(series[:, observed], noise_var, positions)
-    powers, vectors = torch.linalg.eigh(covariance)
-    kept = max(1, _MAX_STATES // len(poles))
-    fading = Fading.by_tap(poles, powers[-kept:].clamp(min=1e-12), vectors[:, -kept:])
-    return fading._replace(residual=(abs2(vectors[:, :-kept]) @ powers[:-kept].clamp(min=0))[None])
+    def arrays(self) -> dict[str, Tensor]:
+        """What forecast.npz holds."""
+        found = {"truth": self.truth, "forecast": self.forecast, "variance": self.variance, "held": self.held}
+        return found | dict(zip(("channel", "channel_var"), self.inputs or ()))
 
 
 @torch.no_grad()
 def forecast_recording(
     recording: Recording,
     steps: int,
-    model: Prior | str | nn.Module | None = None,
+    model: Model | None = None,
     antennas: int = 1,
+    *,
+    segment: int | None = None,
+    pilots: Tensor | None = None,
+    channel: Tensor | None = None,
     **fit: Any,
 ) -> Trial:
     """Predict `steps` ahead over the second half, beside holding the last value.
 
-    `model` is None to fit one to the first half (see `fit_fading`), a prior, a name or file for
-    `load_predictor`, or a predictor for unit noise. The scale and the noise level always come
-    from the first half.
+    Args:
+        model: None to fit one to the first half, with the options `fit` of `fit_dynamics`; a prior; a
+            name or file for `load_predictor`; or a predictor for unit noise.
+        segment: forecast each stretch of this many steps with a fit to the one before, from the second on
+            (Aronsson 2011, section 8.2).
+        pilots: [period, input, tone], where the recording is the sum of several inputs' pilots.
+        channel: their true channels [frame, rx, input, time, tone], which only score the forecasts.
     """
-    series, observed = as_series(recording, antennas)
-    length, half = series.shape[1], series.shape[1] // 2
-    if length < MIN_STEPS or not 1 <= steps <= length // 8:
-        raise InputError(
-            f"{recording.name}: the series is too short: {steps} steps ahead need at least "
-            f"{max(MIN_STEPS, 8 * steps)} steps in a row, and it has {length}"
-        )
-    series = series / acquisition.channel_power(series[:, :half][:, observed[:half]]) ** 0.5
-    noise_var = max(acquisition.noise_power(series[:, :half], observed[:half]), 1e-7)
-    predictor: nn.Module
-    unit = 1.0
+    y, observed = as_series(recording, antennas)
+    length, first = len(observed), segment or len(observed) // 2
+    _check_sizes(recording.name, length, steps, segment)
+    if model is not None and (segment or pilots is not None):
+        raise InputError("segments and superimposed pilots need the fitted predictor")
+    if not observed[:first].any():
+        raise InputError(f"{recording.name}: its first {first} steps hold only zeros")
+    scale = channel_power(y[:, :first][:, observed[:first]]) ** 0.5
+    series = Series(y / scale, observed, recording.positions().double(), pilots)
+    noise_var = series.stretch(0, first).noise_var()
     if model is None:
-        first = (series[:, :half], observed[:half], recording.positions())
-        predictor = Predictor(fit_fading(*first, noise_var, steps, **fit), steps, noise_var)
-    elif isinstance(model, Prior):
-        if model.num_tones != series.shape[2]:
-            raise InputError(
-                f"the prior has {model.num_tones} tones, and {recording.name} has {series.shape[2]}"
-            )
-        predictor = Predictor(model, steps, noise_var)
-    elif isinstance(model, str):
-        predictor = load_predictor(model, steps, noise_var)
+        found = _by_segment(series, first, segment or length, steps, fit)
     else:
-        predictor, unit = model, noise_var**0.5
-    channel, variance = (x[:, half - steps : -steps, 0] for x in predictor(series / unit, observed))
-    channel, variance = channel * unit, variance * unit**2 + noise_var
-    held, truth, seen = (
-        hold_forecast(series, observed)[:, half - steps : -steps],
-        series[:, half:],
-        observed[half:],
-    )
+        found = Fitted(*(x[:, first - steps : -steps] for x in _given(series, model, steps, noise_var)))
 
-    def nmse_db(error: Tensor) -> float:
-        return decibels(max(float(error[:, seen].sum() / abs2(truth).sum()), 1e-30))
-
-    ours, holding = nmse_db(abs2(channel - truth)), nmse_db(abs2(held - truth))
+    later = series.stretch(first, length)
+    truth = torch.where(later.observed[:, None], later.y, torch.nan)
+    forecast, held = ((later.sent(0) * x).sum(dim=2) for x in (found.channel, found.held))
+    errors = {
+        "nmse_db": abs2(forecast - later.y),
+        "hold_nmse_db": abs2(held - later.y),
+        "nmse_predicted_db": found.variance,
+    }
+    if pilots is None:
+        errors["nmse_model_db"] = found.model_var[:, :, 0] + found.noise_var[..., None]
     figures = {
         "format": FORECAST_FORMAT,
         "file": recording.name,
         "steps": steps,
-        "nmse_db": ours,
-        "hold_nmse_db": holding,
-        "gain_db": holding - ours,
-        "nmse_predicted_db": nmse_db(variance),
+        **_scores(errors, later.y, later.observed),
+        "model_share": float(found.model_share.mean()),
         "noise_db": decibels(noise_var),
-        "first_step": half,
-        "num_steps": length - half,
-        "num_lost": int((~seen).sum()),
+        "scale": scale,
+        "first_step": first,
+        "num_steps": length - first,
+        "num_lost": int((~later.observed).sum()),
     }
-    return Trial(figures, torch.where(seen[:, None], truth, torch.nan), channel, variance, held)
+    if segment:
+        which = torch.arange(length - first) // segment
+        figures["segments"] = [
+            {"first_step": first + i * segment, **_scores(errors, later.y, later.observed & (which == i))}
+            for i in which[later.observed].unique().tolist()
+        ]
+    if pilots is None:
+        return Trial(figures, truth, forecast, found.variance, held)
+    if channel is not None:
+        channel = channel[:, :antennas].flatten(0, 1).transpose(1, 2)[:, first:] / scale
+    figures["inputs"] = _inputs(found, channel, later.observed)
+    return Trial(figures, truth, forecast, found.variance, held, Forecast(found.channel, found.model_var))
+
+
+def _check_sizes(name: str, length: int, steps: int, segment: int | None) -> None:
+    least = max(MIN_STEPS, 8 * steps)
+    if length < least or steps < 1:
+        raise InputError(
+            f"{name}: the series is too short: {steps} steps ahead need at least "
+            f"{least} steps in a row, and it has {length}"
+        )
+    if segment is not None and not least // 2 <= segment < length:
+        raise InputError(f"{name}: a segment must have {least // 2} to {length - 1} steps, got {segment}")
+
+
+def _by_segment(series: Series, first: int, segment: int, steps: int, fit: dict[str, Any]) -> Fitted:
+    """Entry t concerns step `first` + t. Each fit ends where its first forecast is made."""
+    # Tones that carry nothing would dilute the noise level.
+    used = series.y.flatten(0, 1).any(dim=0) if series.pilots is None else series.positions.isfinite()
+    series, parts, start = series._replace(y=series.y[..., used], positions=series.positions[used]), [], 0
+    for begin in range(first, len(series.observed), segment):
+        # After a long pause, the last segment that could be fitted serves again.
+        if series.observed[begin - first : begin - steps].unfold(0, _FITTED_RUN, 1).all(dim=1).any():
+            start = begin - first
+        found = forecast_fitted(series.stretch(start, begin + segment), first - steps + 1, steps, **fit)
+        parts.append([x[:, begin - start - steps : -steps].clone() for x in found])
+    *by_tone, noise_var, share = (torch.cat(part, dim=1) for part in zip(*parts))
+    filled = (x.new_zeros(*x.shape[:-1], len(used)).masked_scatter(used, x) for x in by_tone)
+    return Fitted._make([*filled, noise_var, share])
+
+
+def _given(series: Series, model: Model, steps: int, noise_var: float) -> Fitted:
+    """The forecasts of a stored model, as they are."""
+    y, observed = series.y, series.observed
+    if isinstance(model, Prior):
+        if model.num_tones != y.shape[2]:
+            raise InputError(f"the prior has {model.num_tones} tones, and the recording has {y.shape[2]}")
+        channel, variance = forecast_components(model, steps, noise_var, y, observed)
+    elif isinstance(model, str):
+        channel, variance = load_predictor(model, steps, noise_var)(y, observed)
+    else:
+        channel, variance = model(y / noise_var**0.5, observed)
+        channel, variance = channel * noise_var**0.5, variance * noise_var
+    held, ones = hold_forecast(y, observed)[:, :, None], torch.ones(y.shape[:2])
+    return Fitted(channel, variance, held, variance[:, :, 0] + noise_var, noise_var * ones, ones)
+
+
+def _scores(errors: dict[str, Tensor], truth: Tensor, counted: Tensor) -> dict[str, float]:
+    power = abs2(truth[:, counted]).sum()
+    found = {name: decibels(max(float(x[:, counted].sum() / power), 1e-30)) for name, x in errors.items()}
+    return {**found, "gain_db": found["hold_nmse_db"] - found["nmse_db"]}
+
+
+def _inputs(found: Fitted, channel: Tensor | None, observed: Tensor) -> list[dict[str, float]]:
+    rows = []
+    for i, (forecast, variance, held) in enumerate(zip(*(x.unbind(2) for x in found[:3]))):
+        power = float((abs2(forecast) + variance).mean())
+        rows.append({"power_db": decibels(power), "nmse_model_db": decibels(float(variance.mean()) / power)})
+        if channel is not None:
+            truth = channel[:, :, i]
+            errors = {"nmse_db": abs2(forecast - truth), "hold_nmse_db": abs2(held - truth)}
+            rows[-1] |= _scores(errors, truth, observed)
+    return rows

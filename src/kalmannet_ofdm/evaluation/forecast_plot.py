@@ -14,7 +14,7 @@ def plot_forecast(trial: Trial, shown: int = 250) -> Figure:
     about = trial.figures
     time = about["first_step"] + torch.arange(about["num_steps"])
     tone = int(trial.held[0, :shown].real.var(dim=0).argmax())
-    truth, forecast, variance, held = (x[0, :shown, tone].real for x in trial[1:])
+    truth, forecast, variance, held = (x[0, :shown, tone].real for x in trial[1:5])
     reach = 1.96 * (variance / 2).sqrt()
     top.fill_between(
         time[:shown],

@@ -1,7 +1,7 @@
 """Uncoded link adaptation: choosing a modulation from a forecast that may be wrong.
 
 SNRs are linear. The effective SNR at detection is |m + CN(0, spread)|², where |m|² is the
-predicted SNR.
+predicted SNR. After Aronsson 2011, sections 7.2, 7.3 and 7.B.
 """
 
 import functools

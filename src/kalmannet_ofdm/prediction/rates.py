@@ -2,6 +2,7 @@
 
 A codeword's error rate depends on little but its code rate and the mean quality of its bits.
 SNRs are linear, [codeword, block], and the blocks hold equally many symbols.
+After Aronsson 2011, sections 7.2.5 and 7.4.
 """
 
 import functools
