@@ -1,6 +1,6 @@
 """Reference values of channel prediction, after D. Aronsson's thesis (Uppsala, 2011).
 
-Each function yields (what, measured, expected, tolerance). The tests run `QUICK`, and
+Each function yields (what, the package's value, the expected one, tolerance). The tests run `QUICK`, and
 `python eval/prediction.py values` runs `ALL`. Noise has unit variance, so power is the SNR.
 """
 
@@ -9,9 +9,10 @@ import math
 import numpy as np
 import torch
 from scipy.optimize import brentq
-from scipy.special import erfc, j0
+from scipy.special import erfc
 
-from kalmannet_ofdm.channels import Random
+from kalmannet_ofdm.channels import Jakes, Random
+from kalmannet_ofdm.phy import Grid
 from kalmannet_ofdm.phy.constellation import Constellation
 from kalmannet_ofdm.prediction import (
     Analysis,
@@ -26,6 +27,7 @@ from kalmannet_ofdm.prediction import (
     tolerable_nmse_db,
     uncoded_thresholds,
 )
+from kalmannet_ofdm.prediction.predictor import hold_forecast
 from kalmannet_ofdm.priors import fit_poles, flat_poles, jakes_poles, placed_poles
 
 # Delays in ns and powers in dB.
@@ -62,8 +64,9 @@ def upper(poles):
 
 def profiles():
     for name, width, share, at, spread in (("C2", 3.89, 0.894, 430, 235.3), ("B1", 7.81, 0.890, 110, 44.6)):
-        delays, powers = np.array(PROFILES[name][0]), 10 ** (np.array(PROFILES[name][1]) / 10)
-        powers /= powers.sum()
+        # Over 200 MHz, the model's correlation gives back its profile in steps of 5 ns.
+        delays = 5 * np.arange(1000)
+        powers = torch.fft.ifft(fading(name, 1000, 0, spacing=2e5).covariance()[:, 0]).real.numpy()
         correlation = fading(name, 1000, 0, spacing=5e3).covariance()[0].abs()
         yield (f"{name} coherence bandwidth, MHz", int((correlation < 0.5).int().argmax()) / 100, width, 0.02)
         yield f"{name} power by {at} ns", powers[delays <= at].sum(), share, 1e-3
@@ -126,9 +129,14 @@ def settling():
 
 def criteria():
     yield "tolerable NMSE at 12 dB", tolerable_nmse_db(12), -12.52, DB
+    random, lags = Random(0), np.arange(1, 12)
+    grid = Grid(num_tones=1, num_ofdm_symbols=12, pilots={0: 1}, subcarrier_spacing_hz=1, prefix_s=0)
+    channel = Jakes(num_taps=1, doppler_hz=0.01).sample(grid, 20_000, random)[:, 0, 0]
     for snr_db, reach in ((12, 0.043), (18, 0.066)):
-        held = brentq(lambda x, s=snr_db: 2 * (1 - j0(2 * math.pi * x)) + 10 ** (-s / 10) - 0.1, 0, 0.3)
-        yield f"reach of holding at {snr_db} dB", held, reach, 1e-3
+        y = channel + 10 ** (-snr_db / 20) * random.complex_normal(*channel.shape)
+        held = hold_forecast(y, torch.arange(12) == 0)
+        error = (held - channel).abs().square().mean(dim=(0, 2))[1:]
+        yield f"reach of holding at {snr_db} dB", 0.01 * np.interp(0.1, error, lags), reach, 1e-3
     power = Constellation(6).amplitudes.square()
     yield "64-QAM power ratio", power.max() / power.min(), 49, 0
 
