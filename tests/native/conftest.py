@@ -12,8 +12,8 @@ def both():
 
     def run(call):
         with pytest.MonkeyPatch.context() as patch:
-            kernels, describe = [], native.library._describe
-            patch.setattr(native.library, "_describe", lambda *x: kernels.append(x) or describe(*x))
+            kernels, layout = [], native.library._layout
+            patch.setattr(native.library, "_layout", lambda *x: kernels.append(x) or layout(*x))
             compiled = call()
             assert kernels
             kernels.clear()

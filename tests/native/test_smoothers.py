@@ -6,7 +6,7 @@ from references import CDOUBLE, randn
 
 from kalmannet_ofdm import InputError
 from kalmannet_ofdm._tensors import kron
-from kalmannet_ofdm.kalman import StateSpace, kalman_filter, kalman_smoother
+from kalmannet_ofdm.kalman import Gaussian, StateSpace, kalman_filter, kalman_smoother, update
 from kalmannet_ofdm.kalman.first_order import smooth_first_order
 from kalmannet_ofdm.native import smoothers
 from kalmannet_ofdm.priors.dynamics import lattice
@@ -66,6 +66,13 @@ def test_the_first_order_kernel_equals_torch(both, frames, shared, steps, n, cov
     torch.testing.assert_close(found, expected, atol=1e-10 if dtype == CDOUBLE else 1e-4, rtol=0)
 
 
+@pytest.mark.parametrize(("n", "r", "strength"), [(1, 1, 1), (6, 2, 1), (9, 9, 1), (4, 3, 0)])
+def test_the_update_kernel_equals_torch(both, n, r, strength):
+    belief, information = Gaussian(randn(n, 1), gram(5, n, n)), strength * randn(2, 5, r, 3)
+    precision = strength * gram(2, 1, r, 2)
+    torch.testing.assert_close(*both(lambda: update(belief, precision, information)))
+
+
 @pytest.mark.parametrize("rank", [4, 8, 30])
 def test_single_precision_is_no_less_robust_at_50_db(both, rank):
     torch.manual_seed(rank)
@@ -114,3 +121,5 @@ def test_the_operators_are_registered_correctly(both):
     evidence, checks = (gram(3, 2, 2, 2), randn(3, 2, 2, 1)), ("test_schema", "test_faketensor")
     torch.library.opcheck(smoothers.kalman, (model, *evidence, 2, True, True, True), test_utils=checks)
     torch.library.opcheck(smoothers.first_order, (0.1 * randn(1), *evidence, False), test_utils=checks)
+    step = (model[2], model[3], *(x[:, 0] for x in evidence))
+    torch.library.opcheck(smoothers.update, step, test_utils=checks)

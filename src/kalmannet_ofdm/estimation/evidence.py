@@ -9,7 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm import native
 from kalmannet_ofdm._tensors import as_complex, contract, identity, kron, total_power
+from kalmannet_ofdm.native import evidence as compiled
 from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.detection.protocol import Symbols
 
@@ -28,6 +30,8 @@ def per_link(x: Tensor) -> Tensor:
 
 def mean_power(x: Tensor) -> Tensor:
     """|x|² averaged over axes 2 and 3, the links of a channel."""
+    if not torch.jit.is_scripting() and native.applies([x]):
+        return compiled.misfit(x, None, None)
     return total_power(x, [2, 3]) / (x.shape[2] * x.shape[3])
 
 
@@ -55,6 +59,8 @@ def correlate(sent: Tensor, y: Tensor) -> Tensor:
 
 def misfit(y: Tensor, sent: Tensor, channel: Tensor) -> Tensor:
     """|Y − X·H|², averaged over slots and receive antennas."""
+    if not torch.jit.is_scripting() and native.applies([y, sent, channel]):
+        return compiled.misfit(y, sent, channel)
     return mean_power(y - contract(sent.unsqueeze(2), channel.unsqueeze(3), 4))
 
 
@@ -100,6 +106,9 @@ def ep_evidence(
     d = E[X]ᴴE[X]/(σ² + doubt) and z = d·H° + (1 + d·v°)·(E[X]ᴴY − e·H°)/(σ² + e·v°), e = E[XᴴX].
     For a pilot this equals `em_evidence`.
     """
+    parts = [y, symbols.mean, symbols.energy, symbols.coherent, noise, channel, variance, doubt]
+    if not torch.jit.is_scripting() and not symbols.energy.is_complex() and native.applies(parts):
+        return Evidence(*compiled.ep_evidence(*parts))
     precision = symbols.coherent * per_link((noise + doubt).reciprocal())
     weight = per_link((noise + trace(symbols.energy) * variance).reciprocal())
     if precision.shape[2] == 1:
@@ -136,6 +145,10 @@ def leave_one_out(channel: Tensor, cov: Tensor, evidence: Evidence) -> tuple[Ten
     """
     group = cov.shape[2]
     if group == 1:
+        parts = [channel, cov, evidence.precision, evidence.information]
+        if not torch.jit.is_scripting() and native.applies(parts):
+            cavity, variance = compiled.leave_one_out(*parts)
+            return cavity, diagonal(variance)
         variance = cov / (1 - cov * evidence.precision).clamp(min=1e-3)
         cavity = _blend(1 + variance * evidence.precision, channel, -variance, evidence.information)
         return cavity, diagonal(variance)

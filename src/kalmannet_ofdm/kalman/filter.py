@@ -15,8 +15,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm import native
 from kalmannet_ofdm._tensors import hermitian, identity
 from kalmannet_ofdm.kalman.arguments import promoted, public
+from kalmannet_ofdm.native import smoothers
 
 
 class Gaussian(NamedTuple):
@@ -50,6 +52,18 @@ class Update(NamedTuple):
     score: Tensor  # S·(η − J·m) = Hᴴ·cov(innovation)⁻¹·innovation
     score_cov: Tensor  # S·J = Hᴴ·cov(innovation)⁻¹·H
     shrink: Tensor  # S
+
+
+@torch.jit.unused
+def kernel_is_faster(model: list[Tensor], precision: Tensor, information: Tensor) -> bool:
+    """Whether the compiled recursion may run, and would beat torch's. `model` ends in its largest part."""
+    parts = [*model, precision, information]
+    if not (native.applies(parts) and all(x.is_complex() for x in parts)):
+        return False
+    # A lane takes one covariance. A few large ones would leave lanes idle, and fill torch's vectors anyway.
+    covariances = max(precision.shape[0], model[-1].shape[0])
+    states = max(precision.shape[-1], model[-1].shape[-1])
+    return states <= min(24 + 32 * covariances, 256) and precision.shape[1] * states**2 <= 1 << 22
 
 
 def apply_transition(transition: Tensor, x: Tensor) -> Tensor:
@@ -120,15 +134,22 @@ def update(belief: Gaussian, precision: Tensor, information: Tensor) -> Update:
     lead, r, columns = list(information.shape[:-2]), information.shape[-2], information.shape[-1]
     mean, cov, precision, information = promoted([belief.mean, belief.cov, precision, information])
     n = cov.shape[-1]
-    joint = torch.cat([cov.expand(lead + [n, n]), mean.expand(lead + [n, columns])], -1)
-    precision = precision.expand(lead + [r, r]).reshape(-1, r, r)
-    sides = right_sides(precision, information.reshape(-1, r, columns), n)
-    joint, solved = condition(
-        joint.reshape(-1, n, n + columns), precision, sides, unobserved(precision, n + columns), True
+    mean, cov = (
+        mean.expand(lead + [n, columns]).reshape(-1, n, columns),
+        cov.expand(lead + [n, n]).reshape(-1, n, n),
     )
-    cov, mean = joint.view(lead + [n, n + columns]).split_with_sizes([n, columns], -1)
+    precision, information = (
+        precision.expand(lead + [r, r]).reshape(-1, r, r),
+        information.reshape(-1, r, columns),
+    )
+    if not torch.jit.is_scripting() and kernel_is_faster([mean, cov], precision.unsqueeze(1), information):
+        mean, cov, solved = smoothers.update(mean, cov, precision, information)
+    else:
+        sides, mask = right_sides(precision, information, n), unobserved(precision, n + columns)
+        joint, solved = condition(torch.cat([cov, mean], 2), precision, sides, mask, True)
+        mean, cov = joint.narrow(2, n, columns), hermitian(joint.narrow(2, 0, n))
     parts = solved.reshape(lead + [r, n + columns + r]).split_with_sizes([r, n - r, columns, r], -1)
-    return Update(mean, hermitian(cov), parts[2], parts[3], parts[0])
+    return Update(mean.view(lead + [n, columns]), cov.view(lead + [n, n]), parts[2], parts[3], parts[0])
 
 
 def log_evidence(

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kalmannet_ofdm import native
 from kalmannet_ofdm._tensors import has_values, hermitian, to_double, to_single
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman.arguments import promoted, public
@@ -14,6 +13,7 @@ from kalmannet_ofdm.kalman.filter import (
     apply_transition,
     condition,
     dense,
+    kernel_is_faster,
     log_evidence,
     propagate,
     right_sides,
@@ -152,18 +152,6 @@ def _recurse(
     if shared:
         mean = unfold_frames(mean, columns)
     return Estimate(mean, hermitian(cov) if covariance else None, total)
-
-
-@torch.jit.unused
-def kernel_is_faster(model: list[Tensor], precision: Tensor, information: Tensor) -> bool:
-    """Whether the compiled recursion may run, and would beat torch's. `model` ends in its largest part."""
-    parts = [*model, precision, information]
-    if not (native.applies(parts) and all(x.is_complex() for x in parts)):
-        return False
-    # A lane takes one covariance. A few large ones would leave lanes idle, and fill torch's vectors anyway.
-    covariances = max(precision.shape[0], model[-1].shape[0])
-    states = max(precision.shape[-1], model[-1].shape[-1])
-    return states <= min(24 + 32 * covariances, 256) and precision.shape[1] * states**2 <= 1 << 22
 
 
 def _operators_dominate(information: Tensor, states: int) -> bool:

@@ -1,6 +1,7 @@
 """Finds the compiled kernels, says when they may stand in for torch, and calls them."""
 
 import ctypes
+import functools
 import os
 from array import array
 from collections.abc import Callable, Sequence
@@ -15,6 +16,8 @@ from kalmannet_ofdm.native import compiler
 
 SWITCH = "KALMANNET_OFDM_NATIVE"
 MAX_AXES = 6
+_ABSENT = array("q", [0] * (1 + 2 * MAX_AXES))
+_SINGLE, _DOUBLE = (torch.float32, torch.complex64), (torch.float64, torch.complex128)
 _OPERATORS = torch.library.Library("kalmannet_ofdm", "FRAGMENT")
 
 
@@ -54,14 +57,13 @@ def applies(tensors: list[Tensor]) -> bool:
     """
     if not available() or torch.compiler.is_exporting() or torch.jit.is_tracing():
         return False
-    if forward_ad._current_level >= 0:
+    if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
         return False
-    single, double = (torch.float32, torch.complex64), (torch.float64, torch.complex128)
-    allowed, tracking = double if tensors[0].dtype in double else single, torch.is_grad_enabled()
-    return all(
-        x.is_cpu and x.dtype in allowed and x.numel() > 0 and not (tracking and x.requires_grad)
-        for x in tensors
-    )
+    allowed, tracking = _DOUBLE if tensors[0].dtype in _DOUBLE else _SINGLE, torch.is_grad_enabled()
+    for x in tensors:
+        if not x.is_cpu or x.dtype not in allowed or x.numel() == 0 or (tracking and x.requires_grad):
+            return False
+    return True
 
 
 def operator(schema: str, outputs: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
@@ -77,47 +79,60 @@ def operator(schema: str, outputs: Callable[..., Any]) -> Callable[[Callable[...
     return register
 
 
-Argument = tuple[Tensor | None, torch.dtype, Sequence[int]]
+Argument = tuple[Tensor | None, torch.dtype, tuple[int, ...]]
+
+
+def broadcast(size: int, other: int) -> int:
+    return other if size == 1 else size
 
 
 def real_type(x: Tensor) -> torch.dtype:
-    return torch.float64 if x.dtype in (torch.float64, torch.complex128) else torch.float32
+    return torch.float64 if x.dtype in _DOUBLE else torch.float32
 
 
 def complex_type(x: Tensor) -> torch.dtype:
-    return torch.complex128 if x.dtype in (torch.float64, torch.complex128) else torch.complex64
+    return torch.complex128 if x.dtype in _DOUBLE else torch.complex64
 
 
-def result(tensor: Tensor) -> Argument:
-    """A tensor for a kernel to fill. An empty one is not wanted."""
-    return tensor if tensor.numel() else None, tensor.dtype, tensor.shape
+def call(
+    kernel: str, inputs: Sequence[Argument], outputs: Sequence[Tensor | None], options: Sequence[int] = ()
+) -> None:
+    """Run a kernel. Each input comes with the dtype it must have and the shape it must broadcast to.
 
-
-def call(kernel: str, arguments: Sequence[Argument], options: Sequence[int]) -> None:
-    """Run a kernel on tensors, each with the dtype it must have and the shape it must broadcast to.
-
-    Kernels trust what they are told, so this check is what keeps them inside their memory.
+    Kernels trust what they are told, so this check is what keeps them inside their memory. Outputs
+    are new tensors, of which an empty one is not wanted.
     """
     if _library is None:
         raise RuntimeError(f"cannot run '{kernel}' with {_description}")
     words = array("q", options)
-    for tensor, dtype, shape in arguments:
-        words.extend([0] * (1 + 2 * MAX_AXES) if tensor is None else _describe(tensor, dtype, shape))
-    start = words.buffer_info()[0]
+    for tensor, dtype, shape in inputs:
+        if tensor is None:
+            words += _ABSENT
+        elif tensor.dtype != dtype:
+            raise InputError(f"expected a tensor of {dtype}, got {tensor.dtype}")
+        else:
+            words.append(tensor.data_ptr())
+            words += _layout(tensor.shape, tensor.stride(), shape, dtype)
+    for tensor in outputs:
+        if tensor is None or tensor.numel() == 0:
+            words += _ABSENT
+        else:
+            words.append(tensor.data_ptr())
+            words += _layout(tensor.shape, tensor.stride(), tensor.shape, tensor.dtype)
+    start, is_double = words.buffer_info()[0], inputs[0][1] in _DOUBLE
     arrays = ctypes.c_void_p(start + words.itemsize * len(options))
-    if getattr(_library, kernel)(arrays, ctypes.c_void_p(start), torch.get_num_threads()):
+    if getattr(_library, f"run_{kernel}")(arrays, ctypes.c_void_p(start), torch.get_num_threads(), is_double):
         raise MemoryError(f"no memory is left for the kernel '{kernel}'")
 
 
-def _describe(tensor: Tensor, dtype: torch.dtype, shape: Sequence[int]) -> list[int]:
-    """An `Array` of lanes.h."""
-    sizes, unit = tensor.shape, 2 if dtype.is_complex else 1
-    strides = [
-        0 if size == 1 else unit * stride
-        for size, wanted, stride in zip(sizes, shape, tensor.stride())
-        if size == 1 or size == wanted
-    ]
-    if tensor.dtype != dtype or not len(strides) == len(sizes) == len(shape):
-        raise InputError(f"expected {dtype} of shape {list(shape)}, got {tensor.dtype} of {list(sizes)}")
+@functools.lru_cache(4096)
+def _layout(
+    sizes: tuple[int, ...], strides: tuple[int, ...], shape: tuple[int, ...], dtype: torch.dtype
+) -> array:
+    """The sizes and strides of an `Array` of lanes.h."""
+    missing, unit = len(shape) - len(sizes), 2 if dtype.is_complex else 1
+    if missing < 0 or any(size not in (1, wanted) for size, wanted in zip(sizes, shape[missing:])):
+        raise InputError(f"expected a tensor of shape {list(shape)}, got {list(sizes)}")
+    steps = [0] * missing + [0 if size == 1 else unit * stride for size, stride in zip(sizes, strides)]
     padding = [0] * (MAX_AXES - len(shape))
-    return [tensor.data_ptr(), *shape, *padding, *strides, *padding]
+    return array("q", [*shape, *padding, *steps, *padding])

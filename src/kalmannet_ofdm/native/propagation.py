@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.native.library import call, operator, real_type, result
+from kalmannet_ofdm.native.library import call, operator, real_type
 
 
 def _outputs(llr: Tensor, messages: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
@@ -43,6 +43,5 @@ def propagate(
         (torch.tensor(degrees, device="cpu"), torch.int64, (len(degrees),)),
         (None if offset is None else llr.new_full([1], offset), dtype, (1,)),
     ]
-    options = [dtype == torch.float64, iterations, layered, max(degrees)]
-    call("propagate", [*inputs, *map(result, outputs)], options)
+    call("propagate", inputs, outputs, [iterations, layered, max(degrees)])
     return outputs

@@ -1,10 +1,9 @@
-"""The operators behind `kalman_filter`, `kalman_smoother` and `smooth_first_order`."""
+"""The operators behind `kalman_filter`, `kalman_smoother`, `update` and `smooth_first_order`."""
 
-import torch
 from torch import Tensor
 
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.native.library import call, complex_type, operator, real_type, result
+from kalmannet_ofdm.native.library import call, complex_type, operator, real_type
 
 
 def _moments(information: Tensor, states: int, shared: bool, covariance: bool) -> tuple[Tensor, Tensor]:
@@ -66,7 +65,35 @@ def kalman(
         (information, dtype, information.shape),
     ]
     shared = _is_shared(precision, transition, process_cov, initial_cov)
-    call("kalman", [*inputs, *map(result, outputs)], [dtype == torch.complex128, shared, smooth])
+    call("kalman", inputs, [*outputs, None], [shared, smooth])
+    return outputs
+
+
+def _update_outputs(mean: Tensor, cov: Tensor, precision: Tensor, information: Tensor) -> tuple[Tensor, ...]:
+    (frames, r, columns), n = information.shape, cov.shape[2]
+    return tuple(cov.new_empty(frames, *shape) for shape in ((n, columns), (n, n), (r, n + columns + r)))
+
+
+@operator(
+    "(Tensor mean, Tensor cov, Tensor precision, Tensor information) -> (Tensor, Tensor, Tensor)",
+    _update_outputs,
+)
+def update(mean: Tensor, cov: Tensor, precision: Tensor, information: Tensor) -> tuple[Tensor, ...]:
+    """The new mean and covariance, and the X of `condition`. Each argument has one batch axis."""
+    (frames, r, columns), n, dtype = information.shape, cov.shape[2], complex_type(information)
+    if r > n:
+        raise InputError(f"evidence on {r} states does not fit a belief about {n}")
+    outputs = _update_outputs(mean, cov, precision, information)
+    new_mean, new_cov, terms = (x.unsqueeze(1) for x in outputs)
+    inputs = [
+        (None, dtype, ()),
+        (None, dtype, ()),
+        (mean.unsqueeze(1), dtype, (frames, 1, n, columns)),
+        (cov.unsqueeze(1), dtype, (frames, 1, n, n)),
+        (precision.unsqueeze(1), dtype, (frames, 1, r, r)),
+        (information.unsqueeze(1), dtype, (frames, 1, r, columns)),
+    ]
+    call("kalman", inputs, [new_mean, new_cov, None, terms], [False, False])
     return outputs
 
 
@@ -91,5 +118,5 @@ def first_order(
         (precision, dtype, (frames, steps, n, n)),
         (information, dtype, information.shape),
     ]
-    call("first_order", [*inputs, *map(result, outputs)], [dtype == torch.complex128, _is_shared(precision)])
+    call("first_order", inputs, outputs, [_is_shared(precision)])
     return outputs

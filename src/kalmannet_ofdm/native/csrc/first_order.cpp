@@ -4,7 +4,7 @@
 namespace tridiagonal {
 
 enum { ALPHA, PRECISION, INFORMATION, MEAN, COV };
-enum { IS_DOUBLE, SHARED };
+enum { SHARED };
 
 template <class T>
 class FirstOrder {
@@ -63,9 +63,10 @@ class FirstOrder {
   }
 };
 
-KERNEL(first_order) {
-  auto run = options[IS_DOUBLE] ? for_all_frames<FirstOrder, double> : for_all_frames<FirstOrder, float>;
-  return run(arrays, options, threads, arrays[INFORMATION], options[SHARED]);
+template <class T>
+int first_order(const Array* arrays, const Index* options, int threads) {
+  return for_all_frames<FirstOrder, T>(arrays, options, threads, arrays[INFORMATION], options[SHARED]);
 }
+KERNEL(first_order)
 
 }  // namespace tridiagonal

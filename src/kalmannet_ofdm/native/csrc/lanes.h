@@ -13,9 +13,12 @@
 
 #define INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
-// A kernel takes its tensors and integer options, and returns 0, or 1 if memory ran out.
-#define KERNEL(name) \
-  extern "C" __attribute__((visibility("default"))) int name(const Array* arrays, const Index* options, int threads)
+// Exports a template over the real type. It takes tensors and integer options, and returns 1 if memory ran out.
+#define KERNEL(name)                                                                                      \
+  extern "C" __attribute__((visibility("default"))) int run_##name(const Array* arrays, const Index* options, \
+                                                                   int threads, int is_double) {          \
+    return (is_double ? name<double> : name<float>)(arrays, options, threads);                            \
+  }
 
 using Index = int64_t;
 
@@ -31,6 +34,20 @@ constexpr int LANES = VECTOR_BYTES / sizeof(T);
 template <class T>
 INLINE Vector<T> splat(T x) {
   return x - Vector<T>{};
+}
+
+// `read` and `write` need no alignment.
+template <class T>
+INLINE Vector<T> read(const T* from) {
+  Vector<T> x;
+  std::memcpy(&x, from, sizeof x);
+  return x;
+}
+
+template <class T>
+INLINE void write(T* to, Vector<T> x) {
+  typedef T Unaligned __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(T))));
+  *reinterpret_cast<Unaligned*>(to) = x;
 }
 
 template <class V>

@@ -4,22 +4,12 @@
 namespace propagation {
 
 enum { LLR, MESSAGES, COLUMNS, SHIFTS, DEGREES, OFFSET, POSTERIOR, SAID };
-enum { IS_DOUBLE, ITERATIONS, LAYERED, LARGEST_DEGREE };
-
-template <class T>
-INLINE Vector<T> read(const T* from) {
-  Vector<T> x;
-  std::memcpy(&x, from, sizeof x);
-  return x;
-}
+enum { ITERATIONS, LAYERED, LARGEST_DEGREE };
 
 template <class T>
 INLINE void add_to(T* to, const T* from, Index count) {
   Index z = 0;
-  for (; z + LANES<T> <= count; z += LANES<T>) {
-    const Vector<T> sum = read(to + z) + read(from + z);
-    std::memcpy(to + z, &sum, sizeof sum);
-  }
+  for (; z + LANES<T> <= count; z += LANES<T>) write(to + z, read(to + z) + read(from + z));
   for (; z < count; z++) to[z] += from[z];
 }
 
@@ -59,7 +49,7 @@ void offset_min_sum(Vector<T>* edges, Index degree, Index count, T offset) {
 }
 
 template <class T>
-int run(const Array* arrays, const Index* options, int threads) {
+int propagate(const Array* arrays, const Index* options, int threads) {
   const Index lifting = arrays[LLR].size[2], length = arrays[LLR].size[1] * lifting;
   const Index edges = arrays[MESSAGES].size[1], count = ceil_div(lifting, LANES<T>), widest = options[LARGEST_DEGREE];
   const Index *columns = arrays[COLUMNS].at<Index>(), *shifts = arrays[SHIFTS].at<Index>();
@@ -111,6 +101,6 @@ int run(const Array* arrays, const Index* options, int threads) {
   });
 }
 
-KERNEL(propagate) { return (options[IS_DOUBLE] ? run<double> : run<float>)(arrays, options, threads); }
+KERNEL(propagate)
 
 }  // namespace propagation

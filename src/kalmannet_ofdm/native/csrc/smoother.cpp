@@ -3,8 +3,8 @@
 
 namespace smoother {
 
-enum { TRANSITION, PROCESS_COV, INITIAL_MEAN, INITIAL_COV, PRECISION, INFORMATION, MEAN, COV, LIKELIHOOD };
-enum { IS_DOUBLE, SHARED, SMOOTH };
+enum { TRANSITION, PROCESS_COV, INITIAL_MEAN, INITIAL_COV, PRECISION, INFORMATION, MEAN, COV, LIKELIHOOD, TERMS };
+enum { SHARED, SMOOTH };
 
 // x ← F·x, for F = f ⊗ I or the diagonal that a column f holds.
 template <class T>
@@ -76,7 +76,7 @@ class Smoother {
   }
 
   void run() {
-    frames.load(f, arrays[TRANSITION], 0), frames.load(q, arrays[PROCESS_COV], 0);
+    if (steps > 1) frames.load(f, arrays[TRANSITION], 0), frames.load(q, arrays[PROCESS_COV], 0);
     frames.load(cov(), arrays[INITIAL_COV], 0), frames.load_columns(mean(), arrays[INITIAL_MEAN], 0);
     totals.clear();
     for (Index t = 0; t < steps; t++) {
@@ -98,7 +98,7 @@ class Smoother {
   bool update(Index t, Matrix<T> x) {
     const Matrix<T> precision = x.block(0, n + columns, r, r), score = x.block(0, n, r, columns);
     frames.load(precision, arrays[PRECISION], t), frames.load_columns(score, arrays[INFORMATION], t);
-    if (precision.is_zero() && score.is_zero()) return false;
+    if (!arrays[TERMS] && precision.is_zero() && score.is_zero()) return false;
 
     const Index hidden = n - r;
     if (arrays[LIKELIHOOD]) add_to_totals(score);
@@ -107,7 +107,8 @@ class Smoother {
     multiply<SUBTRACT>(x.block(0, r, r, hidden + columns), precision, joint.block(0, r, r, hidden + columns));
     for (Index i = 0; i < r; i++) system(i, i).re += 1, x(i, i).re += 1;
     if (arrays[LIKELIHOOD]) residual.copy(score);
-    solve(system, x.block(0, 0, r, n + columns + (smooth && covariance && t > 0 ? r : 0)));
+    solve(system, x.block(0, 0, r, n + columns + (arrays[TERMS] || (smooth && covariance && t > 0) ? r : 0)));
+    if (arrays[TERMS]) frames.store(arrays[TERMS], t, x);
 
     const Matrix<T> observed = joint.block(0, 0, n, r), shrunk = spare.block(0, 0, n, r);
     const Matrix<T> rest = joint.block(r, r, hidden, hidden);
@@ -136,6 +137,7 @@ class Smoother {
   }
 
   void sweep_back() {
+    if (steps == 1) return report(0, filtered[0]);
     if (f.columns == 1) back.fill([&](Index i, Index j) { return f(i, j).conj(); });
     else back.copy_adjoint(f);
     joint.clear();
@@ -189,9 +191,10 @@ class Smoother {
   }
 };
 
-KERNEL(kalman) {
-  auto run = options[IS_DOUBLE] ? for_all_frames<Smoother, double> : for_all_frames<Smoother, float>;
-  return run(arrays, options, threads, arrays[INFORMATION], options[SHARED]);
+template <class T>
+int kalman(const Array* arrays, const Index* options, int threads) {
+  return for_all_frames<Smoother, T>(arrays, options, threads, arrays[INFORMATION], options[SHARED]);
 }
+KERNEL(kalman)
 
 }  // namespace smoother

@@ -6,7 +6,9 @@ The small axes (points, bits, symbols) lead, so that every operation runs along 
 import torch
 from torch import Tensor, nn
 
+from kalmannet_ofdm import native
 from kalmannet_ofdm._tensors import as_complex, contract, identity, to_pairs, total_power
+from kalmannet_ofdm.native import detection as compiled
 from kalmannet_ofdm.phy.constellation import (
     Constellation,
     SoftSymbols,
@@ -46,6 +48,10 @@ def _from_planes(planes: Tensor) -> Tensor:
     return (torch.complex(parts[0], parts[1]) if len(parts) == 2 else as_complex(parts[0])).movedim(0, 2)
 
 
+def _given(y: Tensor, channel: Tensor, noise: Tensor, prior_llr: Tensor | None) -> list[Tensor]:
+    return [y, channel, noise] if prior_llr is None else [y, channel, noise, prior_llr]
+
+
 class OrthogonalCombiner(nn.Module):
     """Matched filtering, which leaves r = g·s + CN(0, g·σ²) for each symbol, g = c²·‖H‖²."""
 
@@ -77,6 +83,14 @@ class OrthogonalCombiner(nn.Module):
         hard: bool,
         with_llr: bool,
     ) -> Symbols:
+        if not torch.jit.is_scripting() and native.applies(
+            _given(y, channel, noise, prior_llr) + [self.generators]
+        ):
+            constellation = self.constellation
+            plain = (constellation.amplitudes * constellation.scale).view(-1, 1, 1, 1, 1)
+            levels = plain if order is None else constellation.levels(order[:, 0])
+            parts = compiled.combine(y, channel, noise, prior_llr, hard, with_llr, levels, self.generators)
+            return Symbols(parts[0], parts[1], parts[2], parts[3] if with_llr else None)
         slots, tx, axes = y.shape[3], channel.shape[3], self.constellation.num_axes
         product = contract(y.unsqueeze(4), channel.conj().unsqueeze(3), 2).flatten(2, 3)
         weight = noise.reciprocal()
@@ -125,6 +139,11 @@ class JointSearch(nn.Module):
         hard: bool,
         with_llr: bool,
     ) -> Symbols:
+        if not torch.jit.is_scripting() and native.applies(
+            _given(y, channel, noise, prior_llr) + [self.statistics]
+        ):
+            parts = compiled.search(y, channel, noise, prior_llr, hard, with_llr, self.statistics)
+            return Symbols(parts[0], parts[1], parts[2], parts[3] if with_llr else None)
         tx = self.num_tx
         matched = (channel.conj() * y).sum(dim=2)
         gram = (channel.unsqueeze(4) * channel.conj().unsqueeze(3)).sum(dim=2).flatten(2, 3)

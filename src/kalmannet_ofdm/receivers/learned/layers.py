@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+from kalmannet_ofdm import native
+from kalmannet_ofdm.native import networks as compiled
+
 
 def zero_linear(inputs: int, outputs: int) -> nn.Linear:
     """A last layer that starts at zero, so that an untrained network corrects nothing."""
@@ -17,6 +20,12 @@ def log_feature(x: Tensor) -> Tensor:
     return 0.25 * x.clamp(min=1e-12).log()
 
 
+@torch.jit.unused
+def kernels_apply(tensors: list[Tensor]) -> bool:
+    """Whether a compiled layer may stand in for torch's, which alone follow autocast."""
+    return native.applies(tensors) and not torch.is_autocast_enabled("cpu")
+
+
 class Mixer(nn.Module):
     """A residual layer on [frame, position, width] that sees its neighbours and the mean of all."""
 
@@ -27,6 +36,12 @@ class Mixer(nn.Module):
         self.mix = nn.Linear(width, width)
 
     def forward(self, x: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():
+            weights = [
+                part for layer in (self.local, self.overall, self.mix) for part in (layer.weight, layer.bias)
+            ]
+            if kernels_apply([x, *weights]):
+                return compiled.mixer(x, weights, self.local.dilation[0])
         hidden = self.local(x.mT).mT + self.overall(x.mean(dim=1, keepdim=True))
         return x + self.mix(nn.functional.silu(hidden))
 

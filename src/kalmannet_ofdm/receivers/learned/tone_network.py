@@ -7,12 +7,13 @@ from torch import Tensor, nn
 from torch.nn.functional import hardtanh
 
 from kalmannet_ofdm.estimation.evidence import mean_power, misfit, symbol_doubt, trace
+from kalmannet_ofdm.native import networks as compiled
 from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.detection.protocol import Symbols
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.hooks import View
-from kalmannet_ofdm.receivers.learned.layers import Mixer, Network, log_feature, zero_linear
+from kalmannet_ofdm.receivers.learned.layers import Mixer, Network, kernels_apply, log_feature, zero_linear
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
 
 
@@ -64,16 +65,23 @@ class ToneNetwork(Network):
         self.head = zero_linear(width, outputs)
 
     def compute(self, local: Tensor, overall: Tensor) -> tuple[Tensor, Tensor]:
-        blocks, tones = local.shape[2], local.shape[3]
-        offset = (self.facts(overall) + self.embed.bias).T[:, :, None, None]
-        hidden = (_mix(self.embed.weight, local) + offset).relu_()
-        # Interference stays on its tones for a whole frame; a glitch hits a whole block.
-        columns = (hidden.sum(dim=2) / blocks).movedim(0, 2)
-        columns = torch.cat([columns, overall.unsqueeze(1).expand(-1, tones, -1)], dim=2)
-        by_tone = self.along_tones(self.widen(columns)).movedim(2, 0).contiguous()
-        by_block = self.within_block((hidden.sum(dim=3) / tones).movedim(0, 2)).movedim(2, 0)
-        hidden = (_mix(self.own.weight, hidden) + by_tone.unsqueeze(2)).add_(by_block.unsqueeze(3)).relu_()
+        offset = self.facts(overall) + self.embed.bias
+        if not torch.jit.is_scripting():
+            first, own, head = (local, self.embed.weight, offset), self.own.weight, self.head
+            if kernels_apply([*first, *self.parameters()]):
+                by_tone, by_block = self._context(*compiled.pool_cells(*first), overall)
+                return compiled.finish_cells(*first, own, by_tone, by_block, head.weight, head.bias), overall
+        hidden = (_mix(self.embed.weight, local) + offset.T[:, :, None, None]).relu_()
+        columns, rows = hidden.sum(dim=2) / local.shape[2], hidden.sum(dim=3) / local.shape[3]
+        by_tone, by_block = self._context(columns.movedim(0, 2), rows.movedim(0, 2), overall)
+        hidden = _mix(self.own.weight, hidden) + by_tone.movedim(2, 0).contiguous().unsqueeze(2)
+        hidden = hidden.add_(by_block.movedim(2, 0).unsqueeze(3)).relu_()
         return _mix(self.head.weight, hidden) + self.head.bias[:, None, None, None], overall
+
+    def _context(self, columns: Tensor, rows: Tensor, overall: Tensor) -> tuple[Tensor, Tensor]:
+        """Interference stays on its tones for a whole frame; a glitch hits a whole block."""
+        columns = torch.cat([columns, overall.unsqueeze(1).expand(-1, columns.shape[1], -1)], dim=2)
+        return self.along_tones(self.widen(columns)), self.within_block(rows)
 
 
 def _mix(weight: Tensor, x: Tensor) -> Tensor:

@@ -1,0 +1,83 @@
+// Work on each cell of a grid, with neighbouring tones in the lanes.
+// Tensors are [frame, block, tone] or [frame, block, i, j, tone], and outputs have their tones contiguous.
+#pragma once
+
+#include <utility>
+
+#include "complex.h"
+#include "functions.h"
+
+// Lane i of the result is lane Rule::at(i) of `a` and `b` end to end.
+template <class Rule, class V, size_t... lane>
+INLINE V shuffle(V a, V b, std::index_sequence<lane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, Rule::at(lane)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){Rule::at(lane)...});
+#endif
+}
+
+template <int first>
+struct EveryOther {
+  static constexpr int at(int lane) { return 2 * lane + first; }
+};
+
+template <int first, int lanes>
+struct Alternate {
+  static constexpr int at(int lane) { return first + lane / 2 + lane % 2 * lanes; }
+};
+
+template <class T>
+struct Cells {
+  Index frame, block, tone, count;
+  static constexpr std::make_index_sequence<LANES<T>> each{};
+
+  INLINE Vector<T> real(const T* from, Index stride) const {
+    if (stride == 0) return splat(*from);
+    return stride == 1 && count == LANES<T> ? read(from) : gather(from, stride);
+  }
+  INLINE Vector<T> real(const Array& a) const { return real(a.at<T>(frame, block, tone), a.stride[2]); }
+  INLINE Vector<T> real(const Array& a, Index i, Index j) const {
+    return real(a.at<T>(frame, block, i, j, tone), a.stride[4]);
+  }
+  INLINE Complex<T> complex(const Array& a, Index i, Index j) const {
+    const T* from = a.at<T>(frame, block, i, j, tone);
+    if (a.stride[4] != 2 || count < LANES<T>) return {gather(from, a.stride[4]), gather(from + 1, a.stride[4])};
+    const Vector<T> low = read(from), high = read(from + LANES<T>);
+    return {shuffle<EveryOther<0>>(low, high, each), shuffle<EveryOther<1>>(low, high, each)};
+  }
+
+  INLINE void store(T* to, Vector<T> x) const { count == LANES<T> ? write(to, x) : scatter(to, 1, x); }
+  INLINE void store(const Array& a, Vector<T> x) const { store(a.at<T>(frame, block, tone), x); }
+  INLINE void store(const Array& a, Index i, Index j, Vector<T> x) const { store(a.at<T>(frame, block, i, j, tone), x); }
+  INLINE void store(const Array& a, Index i, Index j, Complex<T> x) const {
+    T* to = a.at<T>(frame, block, i, j, tone);
+    if (count < LANES<T>) return scatter(to, 2, x.re), scatter(to + 1, 2, x.im);
+    write(to, shuffle<Alternate<0, LANES<T>>>(x.re, x.im, each));
+    write(to + LANES<T>, shuffle<Alternate<LANES<T> / 2, LANES<T>>>(x.re, x.im, each));
+  }
+
+ private:
+  // Lanes past the last tone repeat it.
+  __attribute__((noinline)) Vector<T> gather(const T* from, Index stride) const {
+    Vector<T> x{};
+    UNROLL for (int lane = 0; lane < LANES<T>; lane++) x[lane] = from[std::min<Index>(lane, count - 1) * stride];
+    return x;
+  }
+  __attribute__((noinline)) void scatter(T* to, Index stride, Vector<T> x) const {
+    for (int lane = 0; lane < count; lane++) to[lane * stride] = x[lane];
+  }
+};
+
+// Calls work(cells, memory) over the grid of `like` [frame, block, i, j, tone], with room for so many `vectors`.
+template <class T, class Work>
+int for_all_cells(const Array& like, int threads, Index vectors, Work work) {
+  const Index blocks = like.size[1], tones = like.size[4], rows = like.size[0] * blocks, share = ceil_div(2048, tones);
+  return parallel(ceil_div(rows, share), threads, vectors * VECTOR_BYTES, [&](Index task, void* memory) {
+    for (Index row = task * share; row < std::min(rows, (task + 1) * share); row++)
+      for (Cells<T> cells{row / blocks, row % blocks, 0, 0}; cells.tone < tones; cells.tone += LANES<T>) {
+        cells.count = std::min<Index>(LANES<T>, tones - cells.tone);
+        work(cells, static_cast<Vector<T>*>(memory));
+      }
+  });
+}
