@@ -19,7 +19,7 @@ from kalmannet_ofdm.receivers.learned.kalmannet import KalmanNetReceiver
 from kalmannet_ofdm.receivers.learned.unrolled import UnrolledReceiver
 from kalmannet_ofdm.receivers.linear import LeastSquaresReceiver, wiener_receiver
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
-from kalmannet_ofdm.receivers.oracles import GenieOracle, ImmGenieOracle, PerfectOracle, PerfectTurboOracle
+from kalmannet_ofdm.receivers.oracles import GenieOracle, ImmGenieOracle, PerfectLoopOracle, PerfectOracle
 from kalmannet_ofdm.receivers.sionna_baselines import SionnaReceiver
 from kalmannet_ofdm.receivers.sionna_chains import SionnaChain, SionnaChainOracle
 
@@ -40,10 +40,13 @@ def _genie(grid: Grid, prior: Prior, modes: Any = None, *, plan: Plan | None = N
     return ImmGenieOracle(grid, prior, plan=plan, modes=modes)
 
 
-def _perfect(grid: Grid, prior: Prior, coding: Any = None, iterations: int = 4) -> Receiver:
-    if coding is None:
+def _perfect(
+    grid: Grid, prior: Prior, coding: Any = None, iterations: int = 4, interference: bool = False
+) -> Receiver:
+    if coding is None and not interference:
         return PerfectOracle(grid, prior.basis.dtype)
-    return PerfectTurboOracle(grid, prior, coding=coding, iterations=iterations)
+    turns = 0 if coding is None else iterations
+    return PerfectLoopOracle(grid, prior, coding=coding, iterations=turns, interference=interference)
 
 
 def _loop(**options: Any) -> Builder:

@@ -28,6 +28,7 @@ from kalmannet_ofdm.estimation.kalman import KalmanEstimator, Plan
 from kalmannet_ofdm.estimation.protocol import Estimator, Posterior
 from kalmannet_ofdm.estimation.timing import advanced, delayed
 from kalmannet_ofdm.kalman import Gaussian, StateSpace, predict
+from kalmannet_ofdm.phy.detection.interference import InterferenceRejection
 from kalmannet_ofdm.phy.detection.observation import Observation, select_block, with_noise
 from kalmannet_ofdm.phy.detection.protocol import SoftDetector, Symbols
 from kalmannet_ofdm.phy.fec.codecs import make_codec
@@ -52,6 +53,7 @@ class LoopOptions(Settings):
         symbols: `soft` posterior moments, or `hard` decisions.
         tolerance: a frame stops once its estimate moves by less than this fraction of its power.
         coding: decode inside the loop, feeding the decoder's extrinsic LLRs to the detector.
+        interference: find the noise's covariance over the antennas, and whiten it before detection.
     """
 
     iterations: Annotated[int, Field(ge=0, le=1000)] = 4
@@ -60,6 +62,7 @@ class LoopOptions(Settings):
     symbols: Annotated[Literal["soft", "hard"], Caseless] = "soft"
     tolerance: Annotated[float, Field(ge=0)] = 0.0
     coding: Coding | None = None
+    interference: bool = False
 
 
 class Outcome(NamedTuple):
@@ -127,6 +130,10 @@ class KalmanReceiver(Receiver):
             raise InputError("decoding in the loop needs coherent QAM and a cyclic or tracking schedule")
         if decoder is not None and chosen.tolerance > 0:
             raise InputError("tolerance cannot stop a receiver that decodes in the loop")
+        if chosen.interference:
+            if chosen.schedule != "cyclic":
+                raise InputError("rejecting interference needs the cyclic schedule")
+            self.detector.rejection = InterferenceRejection(grid)
         self.iterations, self.schedule, self.tolerance = chosen.iterations, chosen.schedule, chosen.tolerance
         self.is_ep, self.hard = chosen.rule == "ep", chosen.symbols == "hard"
         self.by_block, self.widen_first_pass = chosen.schedule != "cyclic", chosen.iterations > 0

@@ -97,8 +97,8 @@ class _TrueChannel(nn.Module, Estimator):
         return Posterior(self.channel, self.channel.real.new_zeros(1, 1, 1, 1, 1), self.channel, None)
 
 
-class PerfectTurboOracle(Oracle):
-    """`perfect` with `turbo`: the loop of detector and decoder, given the true channel."""
+class PerfectLoopOracle(Oracle):
+    """`perfect` with `turbo` or `interference`: the loop, given the true channel."""
 
     def __init__(self, grid: Grid, prior: Prior, **options: Any):
         super().__init__(grid, prior.basis.dtype)
@@ -106,7 +106,7 @@ class PerfectTurboOracle(Oracle):
         self.loop = KalmanReceiver(grid, prior, rule="em", **parts, **options)
 
     @property
-    def decoder(self) -> SoftDecoder:
+    def decoder(self) -> SoftDecoder | None:
         return self.loop.decoder
 
     def decode(

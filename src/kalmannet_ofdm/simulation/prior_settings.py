@@ -40,6 +40,7 @@ class PriorSettings(Settings):
         order, loading: the Yule-Walker fit of the dynamics; by default Gauss-Markov fading has
             its own, and any other a loaded AR(2).
         reflection: reflection coefficients that replace that fit; one value is AR(1)'s α.
+        spatial: fit the antennas' correlation and each link's mean too, where the prior is sampled.
         assume: changes to the channel model that only the receivers believe.
     """
 
@@ -54,6 +55,7 @@ class PriorSettings(Settings):
     order: Annotated[int, Field(ge=1, le=16)] | None = None
     loading: Annotated[float, Field(ge=0)] = 1e-5
     reflection: Annotated[tuple[Annotated[float, Field(ge=-1, le=1)], ...], OneOrMore] | None = None
+    spatial: bool = False
     assume: dict[str, Any] = Field(default_factory=dict)
 
     def is_stated(self) -> bool:
@@ -110,6 +112,7 @@ def _from_statistics(scenario: "Scenario", settings: PriorSettings, tones: int) 
             type(scenario),
             fitted.model_dump_json(include={"name", "grid", "channel", "recordings", "impairments"}),
             tones,
+            settings.spatial,
         )
     elif settings.file is not None:
         prior = load_prior(settings.file, torch.float64)
@@ -138,10 +141,10 @@ def _tap_prior(grid: Grid, channel: TappedChannel) -> Prior:
 
 
 @functools.lru_cache(maxsize=8)
-def _fitted(kind: "type[Scenario]", scenario_json: str, tones: int) -> Prior:
+def _fitted(kind: "type[Scenario]", scenario_json: str, tones: int, spatial: bool) -> Prior:
     scenario = kind.model_validate_json(scenario_json)
     grid, model = scenario.grid, scenario._channel_model("prior")
-    if isinstance(model, Winner):
+    if isinstance(model, Winner) and not spatial:
         # Every link has the same statistics, and a second antenna would add little to them.
         grid = grid.replace(num_rx=1)
     if isinstance(model, Winner | SionnaChannel) and tones < grid.num_tones:
@@ -161,4 +164,4 @@ def _fitted(kind: "type[Scenario]", scenario_json: str, tones: int) -> Prior:
             channel = channel * scenario.impairments.offsets(grid, size, random)
         return channel[..., :: grid.num_slots, :tones]
 
-    return fit_prior(map(batch, range(min(frames // size, 64))), dtype=torch.float64)
+    return fit_prior(map(batch, range(min(frames // size, 64))), dtype=torch.float64, spatial=spatial)

@@ -60,6 +60,7 @@ class Detector(nn.Module):
         # The noise that a unit of channel error on every link puts on a detected symbol.
         self.error_gain = 1.0 if self.multiplexing else grid.num_slots / grid.num_tx
         self.equaliser: Any = default_equaliser(grid) if equaliser is None else equaliser
+        self.rejection: Any = None  # an `InterferenceRejection`, where one is wanted
         data, bits = grid.data_mask(), grid.cell_bits()
         ours = data | grid.pilot_mask() | ~grid.used_mask()
         self.is_mixed = bool((bits[data] != grid.bits_per_symbol).any())
@@ -142,7 +143,15 @@ class Detector(nn.Module):
         order: Tensor | None = None
         if self.is_mixed:
             order = self.order if block is None else self.order[:, :, block : block + 1]
-        found = self.equaliser(seen.y, channel, noise, prior_llr, order, hard, with_llr)
+        y = seen.y
+        if self.rejection is not None:
+            # The pilots show the interference, and the data that is detected with their help shows it better.
+            y, white = self.rejection(seen.y, channel, noise, self.known(seen.pilots), False)
+            first = self._with_pilots(seen, self.equaliser(y, white, noise, prior_llr, order, False, False))
+            y, channel = self.rejection(seen.y, channel, noise, first, True)
+        return self._with_pilots(seen, self.equaliser(y, channel, noise, prior_llr, order, hard, with_llr))
+
+    def _with_pilots(self, seen: Observation, found: Symbols) -> Symbols:
         pilot_energy = self.known(seen.pilots).energy
         return Symbols(
             torch.addcmul(seen.pilots, found.mean, seen.data),
