@@ -1,4 +1,4 @@
-"""Tracking of doubly-selective channels, for docs/fast-fading.md. Run `scaling` on a quiet machine."""
+"""Tracking of doubly-selective channels, for docs/fast-fading.md. `scaling` is for docs/speed.md."""
 
 import time
 
@@ -204,7 +204,7 @@ def scaling():
             receiver(drawn.y, drawn.noise_var)
             seconds.append(time.perf_counter() - start)
         body.append([tones, symbols, f"{min(seconds) / 8 * 1e3:.0f}"])
-    publish("fast-fading", "scaling", table(["tones", "data symbols", "ms a frame"], body))
+    publish("speed", "imm", table(["tones", "data symbols", "ms a frame"], body))
 
 
 if __name__ == "__main__":

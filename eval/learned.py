@@ -155,6 +155,33 @@ def ablation():
     publish("learned-results", "ablation", table(["dB from `perfect` at BER 1%", *snrs], body))
 
 
+def fitted_prior():
+    scenario = kn.Scenario.load("siso", {"grid.num_rx": 4, "channel.rx_correlation": 0.95})
+
+    def compute():
+        samples = scenario.simulate(1000, 10, split="prior").channel
+        priors = {
+            "true": None,
+            "fitted, `spatial`": kn.fit_prior(samples, spatial=True),
+            "fitted, antennas independent": kn.fit_prior(samples),
+        }
+        receivers = {
+            f"`{name}` | {label}": kn.load_receiver(name, scenario, prior=prior)
+            for name, count in (("ep", 3), ("unrolled", 2))
+            for label, prior in list(priors.items())[:count]
+        }
+        receivers["perfect"] = kn.load_receiver("perfect", scenario)
+        return kn.benchmark(scenario, receivers, (5, 13, 17), 400)["rows"]
+
+    rows = cached("fitted prior", compute)
+    body = [
+        [name, db(find(rows, name, 5)["nmse_db"], 2), loss_db(rows, name, 1e-2)]
+        for name in list(dict.fromkeys(row["receiver"] for row in rows))[:-1]
+    ]
+    header = ["receiver", "prior", "NMSE in dB, at 5 dB", "dB from `perfect` at BER 1%"]
+    publish("learned-results", "fitted", table(header, body))
+
+
 def pilot_overhead():
     """lmmse gets the best of a few layouts for each pilot count."""
     layouts = {
@@ -342,6 +369,7 @@ if __name__ == "__main__":
         measured_limits,
         coded,
         ablation,
+        fitted_prior,
         pilot_overhead,
         outside_training,
         calibration,
