@@ -37,9 +37,7 @@ class Mixer(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         if not torch.jit.is_scripting():
-            weights = [
-                part for layer in (self.local, self.overall, self.mix) for part in (layer.weight, layer.bias)
-            ]
+            weights = list(self.parameters())
             if kernels_apply([x, *weights]):
                 return compiled.mixer(x, weights, self.local.dilation[0])
         hidden = self.local(x.mT).mT + self.overall(x.mean(dim=1, keepdim=True))
