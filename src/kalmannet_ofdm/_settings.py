@@ -132,9 +132,18 @@ class Settings(BaseModel, metaclass=_Checked):
 
 
 def _describe(error: ValidationError) -> Iterator[str]:
-    for problem in error.errors():
-        # Pydantic names each branch of a union in the path; only keys mean anything to a user.
-        keys = [str(part) for part in problem["loc"] if str(part).replace("_", "").isalnum()]
+    # Pydantic names each branch of a union in the path; only keys mean anything to a user.
+    problems = [
+        ([str(part) for part in problem["loc"] if str(part).replace("_", "").isalnum()], problem)
+        for problem in error.errors()
+    ]
+    # Where one of our own checks names the cause, the union's other branches add nothing.
+    explained = {
+        tuple(keys[:n]) for keys, p in problems if p["type"] == "value_error" for n in range(1, len(keys) + 1)
+    }
+    for keys, problem in problems:
+        if problem["type"] != "value_error" and tuple(keys) in explained:
+            continue
         message = problem["msg"].removeprefix("Value error, ")
         about = problem.get("ctx", {})
         if problem["type"] == "union_tag_not_found":

@@ -54,6 +54,22 @@ def test_ranges_expand_in_a_list_and_in_one_text(ranges, joint):
     assert expand_ranges(parse_yaml(f"[7, {', '.join(texts)}]", "test"), 999) == [7, *wanted]
 
 
+def test_a_grid_with_no_dc_tone_in_ranges(tmp_path):
+    (tmp_path / "a.yaml").write_text(
+        "grid:\n  subcarriers: [-36:-1, 1:1:36]\n  null_tones: 0:1, 70:71\n"
+        "  pilots: {0: [2:6:32, 39:6:69], 4: 1e1}\n"
+    )
+    grid = kn.Scenario.load(tmp_path / "a.yaml").grid
+    assert (grid.frequencies() / 15e3).tolist() == [*range(-36, 0), *range(1, 37)]
+    assert (grid.null_tones, grid.pilots) == (
+        (0, 1, 70, 71),
+        {0: (*range(2, 33, 6), *range(39, 70, 6)), 4: 10},
+    )
+    assert kn.Grid(pilots="1:8:63").pilots == (tuple(range(1, 64, 8)),) and kn.Grid(pilots=["8"]).pilots == (
+        8,
+    )
+
+
 def test_a_count_may_have_an_exponent(cli, cli_error):
     cli("simulate", "siso", "--frames", "1e1", "--set", "grid.num_tones=1.28e2", "--out", "a.npz")
     assert np.load("a.npz")["y"].shape == (10, 1, 6, 128)
@@ -72,6 +88,9 @@ def test_a_count_may_have_an_exponent(cli, cli_error):
         ("grid:\n\tnum_rx: 2\n  num_tones: 8", "line 3.*mixes tabs and spaces"),
         ("channel: {speed_kmh: 3}", "channel: needs the key 'model'"),
         ("channel: {model: winer}", "unknown 'model' 'winer'; choose from"),
+        ("grid: {pilots: [[-21:14:21]]}", "yaml: grid.pilots.0: tones count from 0.* from DC$"),
+        ("grid: {null_tones: 9:2}", "'9:2' is no range"),
+        ("grid: {subcarriers: 0:999999999}", "over 32768 values"),
         ("format: 7", "upgrade"),
     ],
 )

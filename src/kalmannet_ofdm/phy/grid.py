@@ -10,7 +10,7 @@ from torch import Tensor
 
 from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._devices import constant
-from kalmannet_ofdm._settings import Settings
+from kalmannet_ofdm._settings import Settings, expand_ranges
 from kalmannet_ofdm._tensors import phasor
 from kalmannet_ofdm.errors import InputError, unknown_name
 from kalmannet_ofdm.phy.constellation import BITS_PER_SYMBOL
@@ -22,15 +22,15 @@ MAX_TONES = 1 << 15
 MAX_GRID_POINTS = 1 << 22
 
 
-def _tone_range(value: Any) -> Any:
-    """Expand "start:step:stop", stop included."""
-    match = (
-        re.fullmatch(r"\s*(\d+)\s*:\s*([1-9]\d*)\s*:\s*(\d+)\s*", value) if isinstance(value, str) else None
-    )
-    if match is None:
-        return value
-    start, step, stop = map(int, match.groups())
-    return tuple(range(start, min(stop, MAX_TONES) + 1, step))
+def _tone_ranges(value: Any) -> Any:
+    # A lone number in quotes is a count of pilots, and no list.
+    tones = value if isinstance(value, str) and value.strip().isdigit() else expand_ranges(value, MAX_TONES)
+    if isinstance(tones, list) and any(str(tone).startswith("-") for tone in tones):
+        raise ValueError(
+            "tones count from 0 at the lowest frequency, so add num_tones//2 to a number counted from DC; "
+            "only `subcarriers` counts from DC"
+        )
+    return tones
 
 
 def _modulation(value: Any) -> str:
@@ -41,7 +41,7 @@ def _modulation(value: Any) -> str:
     return name
 
 
-Tones = Annotated[tuple[NonNegativeInt, ...], BeforeValidator(_tone_range)]
+Tones = Annotated[tuple[NonNegativeInt, ...], BeforeValidator(_tone_ranges)]
 _Plane = tuple[tuple[int, ...], ...]
 
 
@@ -65,12 +65,13 @@ class Grid(Settings):
             block, tone and space-time symbol. By default QPSK drawn from `pilot_seed`.
             A zero leaves the cell empty for that stream.
         null_tones: guards and DC, which carry nothing.
-        subcarriers: each tone's frequency in spacings, where they are not evenly spaced.
+        subcarriers: each tone's frequency in spacings, where they are not evenly spaced. It sets
+            `num_tones`; "-36:-1, 1:36" is a grid with no DC tone.
         users: each user's tones. Users have independent channels; other tones are null.
         nr: the keys of `NrSlot`, which set the sizes and the pilots of a 5G NR slot.
         pusch: the keys of `PuschSlot`, which do so for the layers of an uplink; it needs Sionna.
 
-    A list of tones may be written "start:step:stop", stop included.
+    A list of tones may be, or hold, ranges "start:stop" and "start:step:stop", stop included.
     """
 
     num_tones: Annotated[int, Field(ge=1, le=MAX_TONES)] = 64
@@ -117,6 +118,15 @@ class Grid(Settings):
             raise ValueError(f"pusch sets {min(twice)}; change the slot's own keys, such as pusch.ports")
         return {**{key: value for key, value in values.items() if key != "pusch"}, **keys}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _subcarrier_ranges(cls, values: Any) -> Any:
+        if not isinstance(values, dict) or not isinstance(values.get("subcarriers"), str | list | tuple):
+            return values
+        subcarriers = expand_ranges(values["subcarriers"], MAX_TONES)
+        size = {} if "nr" in values else {"num_tones": len(subcarriers)}
+        return {**size, **values, "subcarriers": subcarriers}
+
     @field_validator("modulation", mode="before")
     @classmethod
     def _modulation_names(cls, value: Any) -> str | tuple[str, ...]:
@@ -131,7 +141,7 @@ class Grid(Settings):
     @classmethod
     def _pilot_forms(cls, value: Any) -> Any:
         value = value.tolist() if isinstance(value, Tensor | np.ndarray) else value
-        if isinstance(value, int):
+        if isinstance(value, int | float | str):
             return (value,)
         if isinstance(value, list | tuple):
             return [np.flatnonzero(row).tolist() if np.asarray(row).dtype == bool else row for row in value]
@@ -156,7 +166,9 @@ class Grid(Settings):
         if self.subcarriers is not None and (
             len(self.subcarriers) != self.num_tones or (np.diff(self.subcarriers) <= 0).any()
         ):
-            raise ValueError(f"subcarriers must list {self.num_tones} ascending frequencies")
+            raise ValueError(
+                f"subcarriers must list {self.num_tones} ascending frequencies, as num_tones says"
+            )
         self._check_tones()
         self._check_bits()
         if not self.data_mask().any():
