@@ -50,7 +50,10 @@ def test_every_released_name_argument_flag_and_key_remains(file):
 
 
 @pytest.mark.parametrize("case", [*CASES, "predictor"])
-def test_released_receivers_and_checkpoints_give_their_released_results(case):
+def test_released_receivers_and_checkpoints_give_their_released_results(case, monkeypatch):
+    if case == "ep-by-user":
+        # The release overshot on this frame. Without the safeguard, the loop must do the same.
+        monkeypatch.setattr("kalmannet_ofdm.receivers.loop.steadied", lambda evidence, *_, **__: evidence)
     with np.load(STORED / "outputs-0.1.0.npz") as stored:
         y, *wanted = (torch.from_numpy(stored[key]) for key in stored if key.split()[0] == case)
     for found, value in zip(outputs(case, y)[1:], wanted, strict=True):

@@ -23,6 +23,12 @@ class Evidence(NamedTuple):
     information: Tensor  # z, shaped like the channel
 
 
+def where(condition: Tensor, chosen: Evidence, other: Evidence) -> Evidence:
+    """`torch.where` on both parts."""
+    precision = torch.where(condition, chosen.precision, other.precision)
+    return Evidence(precision, torch.where(condition, chosen.information, other.information))
+
+
 def per_link(x: Tensor) -> Tensor:
     """[frame, block, tone] → [frame, block, 1, 1, tone]."""
     return x.unsqueeze(2).unsqueeze(2)

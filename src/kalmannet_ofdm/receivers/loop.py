@@ -23,9 +23,11 @@ from kalmannet_ofdm.estimation.evidence import (
     pilot_evidence,
     symbol_doubt,
     trace,
+    where,
 )
 from kalmannet_ofdm.estimation.kalman import KalmanEstimator, Plan
 from kalmannet_ofdm.estimation.protocol import Estimator, Posterior
+from kalmannet_ofdm.estimation.safeguard import power_limit, steadied, within_limit
 from kalmannet_ofdm.estimation.timing import advanced, delayed
 from kalmannet_ofdm.kalman import Gaussian, StateSpace, predict
 from kalmannet_ofdm.phy.detection.interference import InterferenceRejection
@@ -189,7 +191,13 @@ class KalmanReceiver(Receiver):
         decoded: Decoded | None = None
         prior_llr: Tensor | None = None
         moving = torch.ones_like(seen.y.real[:, :1, :1, :1, :1], dtype=torch.bool)
+        limit = (
+            power_limit(with_noise(seen, assumed.noise), posterior.channel)
+            if self.is_ep and turns > 0
+            else None
+        )
         for turn in range(turns):
+            last = (evidence, posterior)
             plain = self.view(assumed.noise, evidence, posterior)
             view = self.refine(seen, plain, turn)
             symbols = self.detect(seen, view, prior_llr, with_llr=every_stage or self.decoder is not None)
@@ -207,11 +215,12 @@ class KalmanReceiver(Receiver):
             assumed = revised(
                 self.adapt(seen, assumed, symbols, evidence, posterior, turn), previous=posterior
             )
-            before = posterior.channel
             covariance = self.is_ep or every_stage or turn == turns - 1 or self.tolerance > 0
             posterior = self.estimate(assumed, evidence, covariance)
+            if limit is not None:
+                evidence, posterior = within_limit(limit, seen.data, (evidence, posterior), last)
             if self.tolerance > 0:
-                moving = moving & self._has_moved(before, posterior.channel)
+                moving = moving & self._has_moved(last[1].channel, posterior.channel)
                 if has_values(moving) and not bool(moving.any()):
                     break
         view = self.refine(seen, self.view(assumed.noise, evidence, posterior), turns)
@@ -297,7 +306,7 @@ class KalmanReceiver(Receiver):
         if not self.is_ep:
             return _weighted(em_evidence(seen.y, symbols, noise), view.weight)
         found = ep_evidence(seen.y, symbols, noise, view.channel, view.variance, _doubt(view, symbols))
-        return _weighted(found, view.weight)
+        return self._steadied(found, seen, view, symbols, noise)
 
     def _evidence(self, seen: Observation, view: View, symbols: Symbols, posterior: Posterior) -> Evidence:
         if not self.streams_apart:
@@ -306,6 +315,14 @@ class KalmanReceiver(Receiver):
         variance = view.variance.unsqueeze(2) * own / own.mean(dim=2, keepdim=True)
         noise = self._evidence_noise(view.noise, symbols)
         found = evidence_apart(seen.y, symbols, noise, view.channel, variance, _doubt(view, symbols))
+        return self._steadied(found, seen, view, symbols, noise)
+
+    def _steadied(
+        self, found: Evidence, seen: Observation, view: View, symbols: Symbols, noise: Tensor
+    ) -> Evidence:
+        # A network that weighs the evidence has judged the model's fit already.
+        wary = view.weight is None
+        found = steadied(found, symbols.energy, noise, view.channel, view.variance, seen.data, wary=wary)
         return _weighted(found, view.weight)
 
     def _consult_decoder(self, seen: Observation, symbols: Symbols, last: Decoded | None) -> Decoded:
@@ -410,12 +427,7 @@ class KalmanReceiver(Receiver):
 
     def _unless_settled(self, moving: Tensor, new: Evidence, old: Evidence) -> Evidence:
         """A settled frame keeps its evidence, so its result does not depend on its batch."""
-        if self.tolerance == 0:
-            return new
-        return Evidence(
-            torch.where(moving, new.precision, old.precision),
-            torch.where(moving, new.information, old.information),
-        )
+        return new if self.tolerance == 0 else where(moving, new, old)
 
     def _result(
         self, seen: Observation, view: View, symbols: Symbols, posterior: Posterior, ramp: Tensor | None

@@ -1,0 +1,93 @@
+"""What keeps expectation propagation from running away.
+
+A cell's evidence pulls the channel with a gradient g and resists with a precision d, so together
+they point at H° + g/d. Doubt about the symbol lowers d but not g. Where the estimate is far off,
+the symbols tie, d vanishes, and the cell points far beyond anything that was received; all cells
+step at once, and the next turn is further off still. The cure is more precision about H° itself,
+which shortens the step and keeps its direction (a proximal step). As a last resort, a step to more
+channel power than the samples hold is taken back.
+"""
+
+import torch
+from torch import Tensor
+
+from kalmannet_ofdm._tensors import has_values, identity, total_power
+from kalmannet_ofdm.estimation.evidence import Evidence, diagonal, mean_power, per_link, times, where
+from kalmannet_ofdm.estimation.protocol import Posterior
+from kalmannet_ofdm.phy.detection.observation import Observation
+
+
+def steadied(
+    evidence: Evidence,
+    energy: Tensor,
+    noise: Tensor,
+    channel: Tensor,
+    variance: Tensor,
+    data: Tensor,
+    wary: bool,
+) -> Evidence:
+    """`evidence` with d raised where it would overshoot, but never past the slope of g. Pilots keep theirs.
+
+    Under the model, the surprise |g|²/d has a mean of about 1, and a frame near that is left alone.
+    One with gross surprises gets at least d = |g|²/4. If `wary`, one whose cells are all somewhat
+    surprising, because its prior or noise level is wrong, takes steps as short as EM's.
+
+    Args:
+        evidence: of `ep_evidence` or `evidence_apart`, about `channel` H° with `variance` v°.
+        energy: the symbols' E[XᴴX].
+        data: as in an `Observation`.
+    """
+    d, z = evidence
+    own, e, v = diagonal(d).unsqueeze(2), diagonal(energy).unsqueeze(2), per_link(variance)
+    lift = 1 + own * v
+    slope = lift * e / (per_link(noise) + e.sum(dim=3, keepdim=True) * v)
+    step = z - times(d, channel)
+    power = (
+        total_power(step, [2]) if own.shape[3] > 1 else total_power(step, [2, 3]).unsqueeze(2) / step.shape[3]
+    )
+    power = power.unsqueeze(2) / (step.shape[2] * lift.square())
+    surprise = (power / (own + 1e-9)).mean(dim=3, keepdim=True)
+    floor = torch.minimum(power / 4, slope) * (_frame_mean(surprise.clamp(max=2000.0), data) - 7).clamp(
+        0.0, 1.0
+    )
+    if wary:
+        misfit = (4 * (_frame_mean(surprise.clamp(max=30.0), data) - 1.65)).clamp(0.0, 1.0)
+        floor = torch.maximum(floor, misfit * slope / lift)
+    extra = (floor - own).clamp(min=0.0) * data
+    added = extra if d.shape[2] == 1 else extra * identity(d.shape[2], extra).unsqueeze(-1)
+    return Evidence(d + added, z + extra * channel)
+
+
+def _frame_mean(x: Tensor, data: Tensor) -> Tensor:
+    """The mean of x [frame, block, 1, 1, tone] over the data cells."""
+    return (x * data).sum(dim=[1, 4], keepdim=True) / data.sum().clamp(min=1.0)
+
+
+def _power(x: Tensor, data: Tensor) -> Tensor:
+    return _frame_mean(per_link(mean_power(x)), data)
+
+
+def power_limit(seen: Observation, first: Tensor) -> Tensor:
+    """Twice the channel power that the samples show, or a little over that of the `first` estimate."""
+    received, noise = _power(seen.y, seen.data), _frame_mean(per_link(seen.noise), seen.data)
+    doubt = 2 * received * (seen.data.sum() * seen.y.shape[2]).clamp(min=1.0).rsqrt()
+    return torch.maximum(
+        2 * ((received - noise).clamp(min=0.0) + doubt), 1.1 * _power(first, seen.data)
+    ).detach()
+
+
+def within_limit(
+    limit: Tensor, data: Tensor, new: tuple[Evidence, Posterior], old: tuple[Evidence, Posterior]
+) -> tuple[Evidence, Posterior]:
+    """Each frame's `new` evidence and channel if those are finite and within `limit`; else the `old`."""
+    (evidence, posterior), (old_evidence, old_posterior) = new, old
+    is_sound = (
+        _power(posterior.channel, data) + 0 * posterior.cov.sum(dim=[1, 2, 3, 4], keepdim=True).abs() <= limit
+    )
+    if is_sound.is_cpu and has_values(is_sound) and bool(is_sound.all()):
+        return evidence, posterior
+    channel = torch.where(is_sound, posterior.channel, old_posterior.channel)
+    cov = torch.where(is_sound, posterior.cov, old_posterior.cov)
+    return where(is_sound, evidence, old_evidence), Posterior(
+        channel, cov, posterior.state_mean, posterior.state_cov
+    )
