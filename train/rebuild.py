@@ -7,6 +7,7 @@ without the optimiser's state.
 import argparse
 from pathlib import Path
 
+from random_grids import variations
 from recordings import augmented, recordings
 
 import kalmannet_ofdm as kn
@@ -20,6 +21,7 @@ CONFIGS = {
     "kalmannet-winner": "kalmannet-winner",
     "kalmannet-winner-impaired": "kalmannet-winner-impaired",
     "cnn-winner": "cnn-winner",
+    "auto": "auto",
     "predictor": "predictor",
 }
 
@@ -28,11 +30,19 @@ def rebuild(name, folder):
     run, changes = ROOT / "runs" / name, {}
     if name == "predictor":
         changes = {"recordings": recordings(folder)}
+    elif name == "auto":
+        start = Checkpoint.load(ROOT / "checkpoints" / "unrolled-winner.pt")._replace(receiver="auto")
+        run.parent.mkdir(exist_ok=True)
+        start.save(f"{run}-start.pt")
+        changes = {"init": f"{run}-start.pt", "variations": variations()}
     elif name == "unrolled-measured":
         copies = augmented(recordings(folder)["train"], ROOT / "runs" / "augmented")
         variation = {"recordings.train": copies, "prior.keep_file": True}
         changes = {"scenario.recordings": recordings(folder), "variations": [variation]}
     best = kn.train(CONFIGS[name], run, changes)
+    if name == "auto":
+        # Validation sees one grid of the many, so the end of the schedule is the better choice.
+        best = run / "last.ckpt"
     if name == "unrolled-winner":
         best = kn.train("winner-stage2", f"{run}-stage2", {"init": str(best)})
     kind = PredictorCheckpoint if name == "predictor" else Checkpoint

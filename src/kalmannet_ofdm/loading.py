@@ -97,8 +97,9 @@ def checkpoint_path(name: str, scenario: Scenario | None) -> Path:
     kind = name.lower()
     if not entry(kind).shipped:
         raise InputError(f"no checkpoint of {kind} is shipped")
-    path = _resources.CHECKPOINTS / f"{kind}-{'winner' if scenario is None else scenario.checkpoints}.pt"
-    return path if path.is_file() else _resources.CHECKPOINTS / f"{kind}-winner.pt"
+    names = [f"{kind}-{'winner' if scenario is None else scenario.checkpoints}", f"{kind}-winner", kind]
+    paths = [_resources.CHECKPOINTS / f"{name}.pt" for name in names]
+    return next((path for path in paths if path.is_file()), paths[-1])
 
 
 def build_receiver(
@@ -113,6 +114,8 @@ def build_receiver(
     build, grid = entry(kind).build, scenario.grid
     options = {**scenario.receivers.get(kind, {}), **options}
     about_prior = {key: options.pop(key) for key in list(options) if key in PriorSettings.model_fields}
+    if entry(kind).blind:
+        about_prior.setdefault("wide", True)
     if "order" in about_prior or "loading" in about_prior:
         about_prior.setdefault("reflection", None)
     if options.pop("turbo", False):

@@ -11,6 +11,7 @@ from kalmannet_ofdm.estimation.kalman import Plan
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.adaptive import AdaptiveReceiver
+from kalmannet_ofdm.receivers.auto import AutoReceiver
 from kalmannet_ofdm.receivers.base import Receiver
 from kalmannet_ofdm.receivers.blockwise import EmLeastSquaresReceiver, EmMmseReceiver
 from kalmannet_ofdm.receivers.imm import ImmReceiver
@@ -31,6 +32,7 @@ class Entry(NamedTuple):
     summary: str
     shipped: bool = False  # the name stands for a shipped checkpoint
     any_grid: bool = False  # trained weights serve other grids
+    blind: bool = False  # gets the wide prior, and finds gain and noise itself
     needs_prior: bool = True  # without one, there are no bands and no timing to search
 
 
@@ -73,6 +75,9 @@ RECEIVERS: dict[str, Entry] = {
     ),
     "imm": Entry(ImmReceiver, "tracks fading within a symbol, with several models at once", any_grid=True),
     "unrolled": Entry(UnrolledReceiver, "ep corrected by small networks", shipped=True, any_grid=True),
+    "auto": Entry(
+        AutoReceiver, "unrolled, told nothing but the grid", shipped=True, any_grid=True, blind=True
+    ),
     "kalmannet": Entry(KalmanNetReceiver, "EM with Kalman gains from GRUs", shipped=True),
     "cnn": Entry(
         lambda grid, prior, **options: CnnReceiver(grid, prior.basis.dtype, **options),

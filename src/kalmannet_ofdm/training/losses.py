@@ -15,10 +15,10 @@ CHANNEL_WEIGHT = 0.1
 CALIBRATION_WEIGHT = 0.05
 
 
-def batch_loss(receiver: Any, batch: Batch) -> Tensor:
+def batch_loss(receiver: Any, batch: Batch, *, hint: bool = True) -> Tensor:
     """Run a receiver on a batch. Our own batches need no checks, so this never waits for a GPU."""
     with never_waiting():
-        stages = receiver.trace(batch.y, batch.noise_var, batch.pilots)
+        stages = receiver.trace(batch.y, batch.noise_var if hint else None, batch.pilots)
     return receiver_loss(stages, batch, receiver.detector.used)
 
 

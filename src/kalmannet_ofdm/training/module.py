@@ -103,7 +103,9 @@ class ReceiverModule(StepwiseModule):
         index = self._scenario_of(self.global_step)
         with torch.no_grad(), never_waiting():
             batch = self.sources[index](self.config.batch_size, random)
-        return batch_loss(self.receivers[index], batch)
+        # A receiver that finds the noise itself must manage with and without the hint.
+        hint = not entry(self.config.receiver).blind or self.global_step % 2 == 0
+        return batch_loss(self.receivers[index], batch, hint=hint)
 
     def score(self) -> dict[str, float]:
         """Error rates beside the baseline's; the score is their mean log ratio."""

@@ -113,6 +113,10 @@ class Detector(nn.Module):
                     raise InputError("pilots must pass through the space-time code, so that XᴴX ∝ I")
         return batched
 
+    def pilot_cells(self) -> Tensor:
+        """bool [block, tone]."""
+        return self.pilot_mask[:: self.num_slots]
+
     def to_blocks(self, sent: Tensor) -> Tensor:
         """[frame, tx, symbol, tone] → [frame, block, slot, tx, tone]."""
         return sent.unflatten(2, [-1, self.num_slots]).permute(0, 2, 3, 1, 4)

@@ -27,7 +27,7 @@ class UnrolledOptions(Settings):
     """The options of `UnrolledReceiver`.
 
     Attributes:
-        iterations, schedule, coding: as in `LoopOptions`. They may change after training.
+        iterations, schedule, coding, interference: as in `LoopOptions`. They may change after training.
         frame_order: the AR order of a frame's own dynamics, if that is above the prior's.
         prior_steps: steps of the prior network in each iteration; 0 turns it off.
         tone_network: False turns off that network, and the one for `channel_var`.
@@ -44,11 +44,13 @@ class UnrolledOptions(Settings):
     tone_width: Annotated[int, Field(ge=1, le=1024)] = 12
     prior_width: Annotated[int, Field(ge=1, le=1024)] = 32
     pool_bands: bool = False
+    interference: bool = False
 
 
 class UnrolledReceiver(LearnedLoop):
-    """`ep` whose evidence and prior are corrected for each frame. Untrained, it equals `ep`.
+    """`ep` whose evidence and prior are corrected for each frame.
 
+    Untrained, it equals `ep`, except that it leaves a model which does not fit to its tone network.
     The weights, in `networks`, do not depend on the grid.
     """
 
@@ -77,6 +79,7 @@ class UnrolledReceiver(LearnedLoop):
             iterations=chosen.iterations,
             schedule=chosen.schedule,
             coding=chosen.coding,
+            interference=chosen.interference,
         )
         self.prior_steps = chosen.prior_steps
         self.statistics = FrameStatistics(

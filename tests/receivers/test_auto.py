@@ -1,0 +1,94 @@
+"""`auto` is told nothing but the grid."""
+
+import auto as study
+import pytest
+import torch
+from references import assert_close, bit_error_rate
+
+import kalmannet_ofdm as kn
+from kalmannet_ofdm.receivers.auto import schedule_for
+
+pytestmark = pytest.mark.usefixtures("no_gradients")
+
+
+@pytest.fixture
+def no_gradients():
+    with torch.no_grad():
+        yield
+
+
+@pytest.fixture(scope="module")
+def link():
+    link = study.LINKS["LTE, EVA"]
+    scenario = kn.Scenario(grid={**link.grid, "num_rx": 2}, channel={"model": "jakes", **link.channel})
+    return scenario, kn.load_receiver("auto", scenario.grid)
+
+
+@pytest.mark.parametrize("gain", [1e-15, 1e-6, 1e3, 1e15])
+def test_results_are_in_the_units_of_the_samples(link, gain):
+    scenario, receiver = link
+    y = scenario.simulate(2, 15).y
+    plain, scaled = receiver(y), receiver((gain * y).numpy())
+    for found, wanted, factor in zip(scaled, plain, (1, gain, gain**2)):
+        assert_close(found / factor, wanted, 1e-2)
+
+
+@pytest.mark.parametrize("snr_db", [8, 18, 28])
+@pytest.mark.parametrize("hint_db", [None, -10, 10])
+def test_it_finds_the_noise_whatever_the_hint(link, snr_db, hint_db):
+    scenario, receiver = link
+    frames = scenario.simulate(4, snr_db)
+    hint = None if hint_db is None else frames.noise_var * 10 ** (hint_db / 10)
+    seen, scale = receiver.prepare(frames.y, hint, None)
+    noise = receiver.run(seen, every_stage=False).assumed.noise.flatten() * scale.flatten() ** 2
+    assert (10 * (noise / frames.noise_var).log10()).abs().max() < 1.2
+
+
+def test_the_scenarios_channel_does_not_reach_it(link):
+    scenario, receiver = link
+    y = scenario.simulate(1, 15).y
+    assert_close(kn.load_receiver("auto", scenario)(y).llr, receiver(y).llr, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["NR, TDL-A 30 ns, 64-QAM", "Wi-Fi-like, vehicle", "two streams, TDL-B 100 ns"]
+)
+def test_it_comes_near_the_known_channel(name):
+    found = study.compare(study.LINKS[name], 12, 12)
+    assert found["auto"] < min(1.15 * found["perfect"], found["wiener"])
+    assert abs(found["calibration_db"]) < 2.5
+
+
+def test_the_schedule_follows_the_pilots():
+    schedules = {name: schedule_for(kn.Grid(**link.grid)) for name, link in study.LINKS.items()}
+    assert {name for name in schedules if schedules[name] == "tracking"} == {
+        n for n in schedules if "Wi-Fi" in n
+    }
+
+
+def test_a_wide_grid_with_a_gap_is_cut_into_bands():
+    tones = [*range(-100, 0), *range(1, 101)]
+    grid = kn.Grid(num_tones=200, subcarriers=tones, num_ofdm_symbols=4, pilots=50, modulation="qpsk")
+    frames = kn.Scenario(grid=grid, channel={"model": "jakes", "profile": "ETU"}).simulate(2, 25)
+    receiver = kn.load_receiver("auto", grid)
+    assert receiver.estimator.bands.count > 2
+    assert (receiver(frames.y).channel - frames.channel).abs().square().mean() < 10**-2.8
+
+
+@pytest.mark.parametrize("name", ["LTE, EVA", "Wi-Fi-like, indoor"])
+def test_its_export_needs_no_noise_level(name, tmp_path):
+    link = study.LINKS[name]
+    scenario = kn.Scenario(grid=link.grid, channel={"model": "jakes", **link.channel})
+    receiver, frames = kn.load_receiver("auto", scenario.grid), scenario.simulate(2, 25)
+    llr = torch.jit.load(kn.export_receiver(receiver, tmp_path / "auto.pt"))(1e-4 * frames.y)[0]
+    assert bit_error_rate(llr, receiver(frames.y).llr > 0) < 1e-3
+
+
+def test_a_prior_can_be_stated_by_its_bounds():
+    grid = kn.Grid(num_tones=48)
+    prior = kn.Scenario(grid=grid, prior={"max_delay_s": 4e-6, "doppler_hz": 100}).build_prior(torch.float64)
+    steps, lags = torch.arange(48.0) * 15e3, torch.arange(12.0) * grid.symbol_duration
+    assert_close(prior.covariance()[0].abs(), torch.sinc(4.4e-6 * steps).abs().double(), 0.04)
+    assert_close(prior.parts()["time_correlation"][:12].real, torch.sinc(200 * lags).double(), 1e-5)
+    with pytest.raises(kn.InputError, match="in seconds"):
+        kn.load_receiver("ep", grid, max_delay_s=5)
