@@ -68,15 +68,17 @@ def test_a_public_function_scripts(name):
     torch.testing.assert_close(tuple(found), tuple(function(*arguments)), atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.parametrize("covariance", [False, True])
-@pytest.mark.parametrize("steps", [1, 2, 4])
-def test_both_forms_of_the_recursion_agree(monkeypatch, covariance, steps):
-    root, h = randn(3, 4, 4), randn(3, steps, 1, 2)
-    model = StateSpace(randn(3, 2, 2), root @ root.mH, randn(1, 4, 1), root.mH @ root)
+@pytest.mark.parametrize("form", [(4, 4), (2, 2), (4, 1)])
+@pytest.mark.parametrize(("steps", "batch"), [(2, 3), (5, 3), (3, 1)])
+def test_the_form_that_a_gpu_takes_gives_the_same_moments_and_gradients(monkeypatch, form, steps, batch):
+    root, h, information = randn(batch, 4, 2), randn(batch, steps, 1, 2), randn(3, steps, 2, 2)
+    transition, mean = randn(batch, *form).requires_grad_(), randn(1, 4, 1)
     found = []
-    for few_operators in (False, True):
-        monkeypatch.setattr(smoother, "_operators_dominate", lambda *_, answer=few_operators: answer)
-        found.append(kalman_smoother(model, h.mH @ h, h.mH.requires_grad_(), 3, covariance))
+    for on_gpu in (False, True):
+        monkeypatch.setattr(smoother, "_launches_dominate", lambda *_, answer=on_gpu: answer)
+        model = StateSpace(0.5 * transition, root @ root.mH, mean, (root @ root.mH).flip(1, 2))
+        means, covs, _ = kalman_smoother(model, h.mH @ h, information, 3, likelihood=False)
+        found.append((means, covs, torch.autograd.grad(means.abs().sum() + covs.abs().sum(), transition)))
     torch.testing.assert_close(*found)
 
 
@@ -88,10 +90,11 @@ def test_a_model_that_does_not_fit_is_refused_without_the_kernels_too():
 
 
 @pytest.mark.parametrize("reflection", [[0.9], [1.0], [0.9985, -0.995], [0.99999, -0.9999, 0.99]])
-@pytest.mark.parametrize("compiled", ["0", "1"])
-def test_close_taps_of_very_unequal_power_are_safe_at_50_db(monkeypatch, reflection, compiled):
+@pytest.mark.parametrize("path", ["torch", "compiled", "gpu"])
+def test_close_taps_of_very_unequal_power_are_safe_at_50_db(monkeypatch, reflection, path):
     """ETU's delays on 72 tones. In plain single precision every case fails, some by over 100 dB."""
-    monkeypatch.setenv("KALMANNET_OFDM_NATIVE", compiled)
+    monkeypatch.setenv("KALMANNET_OFDM_NATIVE", "1" if path == "compiled" else "0")
+    monkeypatch.setattr(smoother, "_launches_dominate", lambda *_: path == "gpu")
     torch.manual_seed(0)
     delays = torch.tensor([0, 50, 120, 200, 230, 500, 1600, 2300, 5000]).double() * 15e-6
     basis = torch.exp(-2j * math.pi * torch.arange(72)[:, None] * delays) / 3
@@ -112,7 +115,7 @@ def test_close_taps_of_very_unequal_power_are_safe_at_50_db(monkeypatch, reflect
         mean, cov = smooth_first_order(f.flatten(), evidence, 1e5 * b.mH @ y, True)
     else:
         model = StateSpace(f, kron(g * g.mH, cov), torch.zeros(1, 9 * order, 1), kron(torch.eye(order), cov))
-        mean, cov, _ = kalman_smoother(model, evidence, 1e5 * b.mH @ y, 9)
+        mean, cov, _ = kalman_smoother(model, evidence, 1e5 * b.mH @ y, 9, likelihood=False)
     assert mean.dtype == cov.dtype == torch.complex64
     assert (basis @ mean.to(CDOUBLE) - channel).abs().square().mean(dim=[1, 2, 3]).max() < 1e-5
     assert (cov.diagonal(dim1=2, dim2=3).real > 0).all()

@@ -70,11 +70,11 @@ def misfit(y: Tensor, sent: Tensor, channel: Tensor) -> Tensor:
     return mean_power(y - contract(sent.unsqueeze(2), channel.unsqueeze(3), 4))
 
 
-def symbol_doubt(symbols: Symbols, channel: Tensor, variance: Tensor) -> Tensor:
-    """The power that not knowing the symbols adds to the noise: (e − p)·(G + v)."""
+def symbol_doubt(symbols: Symbols, channel: Tensor, variance: Tensor, gain: Tensor | None = None) -> Tensor:
+    """The power that not knowing the symbols adds to the noise: (e − p)·(G + v), for G = `mean_power`."""
     spread = symbols.energy - symbols.coherent
     if spread.shape[2] == 1:
-        return trace(spread).clamp(min=0.0) * (mean_power(channel) + variance)
+        return trace(spread).clamp(min=0.0) * ((mean_power(channel) if gain is None else gain) + variance)
     power = (channel.conj() * times(spread, channel)).real.sum(dim=3).mean(dim=2)
     return (power + trace(spread) * variance).clamp(min=0.0)
 

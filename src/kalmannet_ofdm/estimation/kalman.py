@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from kalmannet_ofdm._cache import remembered
 from kalmannet_ofdm._tensors import (
     abs2,
     from_pairs,
@@ -48,6 +49,15 @@ class Plan(NamedTuple):
     timing_search_s: float = 0.0
     streams_apart: bool = False
     orthogonal: bool = False
+
+
+class Tables(NamedTuple):
+    """What takes each band's tones to its coefficients and back. Each leads with [band or 1]."""
+
+    conjugate: Tensor  # B*, [tone, rank]
+    transposed: Tensor  # Bᵀ
+    products: Tensor  # B[k, p]*·B[k, q] as [tone, rank²], so that J and variances are one product each
+    product_pairs: Tensor  # the same as real pairs, [tone, 2·rank²]
 
 
 class KalmanEstimator(nn.Module):
@@ -151,8 +161,8 @@ class KalmanEstimator(nn.Module):
         return (own * powers).sum(dim=0, keepdim=True) / powers.sum()
 
     def over_links(self, cov: Tensor) -> Tensor:
-        """[row, size, size] from one link's `cov` [row, rank, rank], with the prior's antenna correlation."""
-        each = kron(identity(self.group, cov), cov)
+        """[..., size, size] from one link's `cov` [..., rank, rank], with the prior's antenna correlation."""
+        each = cov if self.group == 1 else kron(identity(self.group, cov), cov)
         root = self.link_root
         return each if root is None else from_pairs(root) @ each @ from_pairs(root)
 
@@ -168,10 +178,16 @@ class KalmanEstimator(nn.Module):
         rotation = self.rotation
         return basis if rotation is None else basis @ from_pairs(rotation).to(basis.dtype)
 
-    def _products(self, like: Tensor) -> Tensor:
-        """B[k, p]*·B[k, q] as [band or 1, tone, rank²], so that J and variances are one product each."""
-        basis = self.basis(is_double(like))
-        return (basis.conj().unsqueeze(3) * basis.unsqueeze(2)).flatten(2)
+    def _tables(self, like: Tensor) -> Tables:
+        if not torch.jit.is_scripting():
+            return remembered(self._make_tables, [self.prior.basis], is_double(like))
+        return self._make_tables(is_double(like))
+
+    def _make_tables(self, in_double: bool) -> Tables:
+        basis = self.basis(in_double)
+        conjugate = basis.conj().resolve_conj()
+        products = (conjugate.unsqueeze(3) * basis.unsqueeze(2)).flatten(2)
+        return Tables(conjugate, basis.mT, products, to_pairs(products).flatten(2))
 
     def _on_grid(self, part: Tensor) -> Tensor:
         """A part [..., tone] of the prior on all tones of the grid."""
@@ -194,33 +210,32 @@ class KalmanEstimator(nn.Module):
 
     def project_precision(self, precision: Tensor) -> Tensor:
         """J = Bᴴ·diag(d)·B for real d [row, ..., tone of the band]: [row, ..., rank, rank]."""
-        pairs = by_band(precision, to_pairs(self._products(precision)).flatten(2))
-        return from_pairs(pairs.unflatten(-1, [self.prior.rank, self.prior.rank, 2]))
+        return _project_precision(precision, self._tables(precision))
 
     def project_information(self, information: Tensor) -> Tensor:
         """η = Bᴴ·z for z [row, ..., tone of the band]: [row, ..., rank]."""
-        return by_band(information, self.basis(is_double(information)).conj())
+        return by_band(information, self._tables(information).conjugate)
 
     def project(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
         """J [row or 1, block, size, size] and η [row, block, size, column]."""
         d, z = evidence
         if self.prior.mean is not None:
             z = z - times(d, self._on_grid(from_pairs(self.prior.mean)).expand_as(z))
-        d, z = self.split(d, z.shape[0]), self.split(z, z.shape[0])
+        d, z, tables = self.split(d, z.shape[0]), self.split(z, z.shape[0]), self._tables(z)
         if d.shape[2] == 1:
-            precision = self.project_precision(d[:, :, 0, 0])
+            precision = _project_precision(d[:, :, 0, 0], tables)
         else:
-            blocks = by_band(d, self._products(d)).unflatten(-1, [self.prior.rank, -1])
+            blocks = by_band(d, tables.products).unflatten(-1, [self.prior.rank, -1])
             precision = blocks.transpose(3, 4).flatten(2, 3).flatten(3)
         if precision.shape[-1] < self.size:
             precision = kron(identity(self.size // precision.shape[-1], precision), precision)
-        return precision, self.project_information(z).flatten(2).unflatten(2, [-1, self.size]).mT
+        return precision, by_band(z, tables.conjugate).flatten(2).unflatten(2, [-1, self.size]).mT
 
     def expand(self, mean: Tensor, cov: Tensor | None) -> Posterior:
         """The channel B·a and its covariance on each tone, from the states' moments."""
-        rank, size = self.prior.rank, self.size
+        rank, size, tables = self.prior.rank, self.size, self._tables(mean)
         coefficients = mean[:, :, :size].mT.flatten(2).unflatten(2, [self.num_rx, self.num_tx, rank])
-        channel = self.merge(by_band(coefficients.contiguous(), self.basis(is_double(mean)).mT))
+        channel = self.merge(by_band(coefficients.contiguous(), tables.transposed))
         if self.prior.mean is not None:
             channel = channel + self._on_grid(from_pairs(self.prior.mean))
         if cov is None:
@@ -228,8 +243,8 @@ class KalmanEstimator(nn.Module):
         blocks = cov[:, :, :size, :size].unflatten(3, [-1, rank]).unflatten(2, [-1, rank])
         blocks = blocks.transpose(3, 4).flatten(4)
         if self.group > 1:
-            return Posterior(channel, self.merge(by_band(blocks, self._products(cov).mH)), mean, cov)
-        variance = by_band(to_pairs(blocks).flatten(4), to_pairs(self._products(cov)).flatten(2).mT)
+            return Posterior(channel, self.merge(by_band(blocks, tables.products.mH)), mean, cov)
+        variance = by_band(to_pairs(blocks).flatten(4), tables.product_pairs.mT)
         return Posterior(channel, self.merge(variance.clamp(min=0.0)), mean, cov)
 
     def variance(self, posterior: Posterior) -> Tensor:
@@ -294,10 +309,11 @@ class KalmanEstimator(nn.Module):
         all_states: bool,
     ) -> tuple[Tensor, Tensor | None]:
         """The states' means and covariances, from J and η of `project`."""
-        alpha = from_pairs(self.prior.reflection).flatten().to(precision.dtype)
-        if model is None and self._is_first_order(alpha):
-            return smooth_first_order(alpha, precision, information, covariance)
-        f, q, start, spread = self.model() if model is None else model
+        if model is None and self.first_order:
+            alpha = from_pairs(self.prior.reflection).flatten().to(precision.dtype)
+            if _is_first_order(alpha):
+                return smooth_first_order(alpha, precision, information, covariance)
+        f, q, start, spread = self._own_model() if model is None else model
         if is_double(precision):
             f, q, start, spread = to_double(f), to_double(q), to_double(start), to_double(spread)
         states = spread.shape[-1] if all_states else self.size
@@ -312,11 +328,23 @@ class KalmanEstimator(nn.Module):
         step = update(belief, precision[:, 0], information[:, 0])
         return self.expand(step.mean.unsqueeze(1), step.cov.unsqueeze(1))
 
-    def _is_first_order(self, alpha: Tensor) -> bool:
-        if not self.first_order or alpha.requires_grad:
-            return False
-        # α may have been trained since this module was built; on a CPU looking costs nothing.
-        return is_well_scaled(alpha) if alpha.is_cpu and has_values(alpha) else True
+    def _own_model(self) -> StateSpace:
+        if not torch.jit.is_scripting():
+            prior = self.prior
+            return remembered(self.model, [prior.reflection, prior.rx_correlation, prior.tx_correlation])
+        return self.model()
+
+
+def _is_first_order(alpha: Tensor) -> bool:
+    if alpha.requires_grad:
+        return False
+    # α may have been trained since the estimator was built; on a CPU looking costs nothing.
+    return is_well_scaled(alpha) if alpha.is_cpu and has_values(alpha) else True
+
+
+def _project_precision(precision: Tensor, tables: Tables) -> Tensor:
+    rank = tables.conjugate.shape[2]
+    return from_pairs(by_band(precision, tables.product_pairs).unflatten(-1, [rank, rank, 2]))
 
 
 def by_band(x: Tensor, matrices: Tensor) -> Tensor:

@@ -81,8 +81,6 @@ def propagate(transition: Tensor, joint: Tensor, process_cov: Tensor | None) -> 
     """[P | m] → [F·P·Fᴴ + Q | F·m]."""
     n = joint.shape[1]
     half, mean = apply_transition(transition, joint).split_with_sizes([n, joint.shape[2] - n], 2)
-    if process_cov is not None and transition.shape == half.shape:
-        return torch.cat([torch.baddbmm(process_cov, half, transition.mH), mean], 2)
     cov = half * transition.mH if transition.shape[-1] == 1 else apply_transition(transition, half.mH)
     return torch.cat([cov if process_cov is None else cov + process_cov, mean], 2)
 
@@ -104,7 +102,9 @@ def right_sides(precision: Tensor, information: Tensor, states: int) -> Tensor:
 
 def unobserved(precision: Tensor, width: int) -> Tensor:
     """A row of `width` that is 0 on the observed states and 1 after them."""
-    return (torch.arange(width, device=precision.device) >= precision.shape[-1]).to(precision.dtype)
+    return torch.constant_pad_nd(
+        precision.new_zeros(precision.shape[-1]), [0, width - precision.shape[-1]], 1.0
+    )
 
 
 def condition(

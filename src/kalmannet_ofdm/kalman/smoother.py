@@ -5,14 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kalmannet_ofdm._tensors import has_values, hermitian, to_double, to_single
+from kalmannet_ofdm._tensors import hermitian, to_double, to_single
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman.arguments import promoted, public
 from kalmannet_ofdm.kalman.filter import (
     StateSpace,
     apply_transition,
     condition,
-    dense,
     kernel_is_faster,
     log_evidence,
     propagate,
@@ -20,6 +19,7 @@ from kalmannet_ofdm.kalman.filter import (
     unobserved,
 )
 from kalmannet_ofdm.kalman.stiffness import needs_double, semidefinite
+from kalmannet_ofdm.kalman.two_filter import smooth_both_ways
 from kalmannet_ofdm.native import smoothers
 
 
@@ -113,9 +113,12 @@ def _recurse(
     if shared:
         information, initial_mean = fold_frames(information), fold_frames(initial_mean)
     batch = information.shape[0]
-    few_operators = _operators_dominate(information, n)
-    if few_operators:
-        transition = dense(transition, n)
+    if smooth and not likelihood and information.shape[1] > 1 and _launches_dominate(information, n):
+        model = StateSpace(transition, process_cov, initial_mean, initial_cov)
+        mean, cov = smooth_both_ways(model, precision, information, states)
+        return Estimate(
+            unfold_frames(mean, columns) if shared else mean, hermitian(cov) if covariance else None, None
+        )
     precision, transition = precision.expand(batch, -1, -1, -1), transition.expand(batch, -1, -1)
 
     joint = torch.cat([initial_cov.expand(batch, n, n), initial_mean], 2)
@@ -142,10 +145,7 @@ def _recurse(
     rows = torch.stack([x.narrow(1, 0, states) for x in filtered], 1)
     cov, mean = rows.split_with_sizes([n, rows.shape[3] - n], 3)
     if smooth:
-        if few_operators:
-            later = _sweep_back_densely(transition, torch.stack(solved, 1), mask, covariance)
-        else:
-            later = _sweep_back(transition, solved, n, mean.shape[3], covariance)
+        later = _sweep_back(transition, solved, n, mean.shape[3], covariance)
         # Smoothed means are m + P·λ, and covariances P − P·Λ·P.
         pulled, shift = (cov @ later).split_with_sizes([n if covariance else 0, mean.shape[3]], 3)
         mean, cov = mean + shift, cov[..., :states] - pulled @ cov.mH if covariance else cov
@@ -154,13 +154,9 @@ def _recurse(
     return Estimate(mean, hermitian(cov) if covariance else None, total)
 
 
-def _operators_dominate(information: Tensor, states: int) -> bool:
-    """Whether calling operators costs more than the arithmetic that a dense F adds."""
-    if not information.is_cpu:
-        return True
-    return (
-        has_values(information) and information.shape[0] * states**2 * (states + information.shape[3]) < 6e4
-    )
+def _launches_dominate(information: Tensor, states: int) -> bool:
+    """Whether launching operators costs more than the arithmetic of `smooth_both_ways`, by a rough count."""
+    return not information.is_cpu and information.shape[0] * states**3 <= 3e6
 
 
 def fold_frames(x: Tensor) -> Tensor:
@@ -197,25 +193,6 @@ def _sweep_back(transition: Tensor, solved: list[Tensor], n: int, columns: int, 
             later = apply_transition(back, later)
         sweep.append(later)
     return torch.stack(sweep[::-1], 1)
-
-
-def _sweep_back_densely(transition: Tensor, solved: Tensor, mask: Tensor, covariance: bool) -> Tensor:
-    """`_sweep_back` for a dense F, which is multiplied into the terms of all steps beforehand."""
-    n, r, width = transition.shape[1], solved.shape[2], mask.shape[0]
-    back = transition.mH.unsqueeze(1)
-    carry, score, own = (back[..., :r] @ solved).split_with_sizes([n, width - n, solved.shape[3] - width], 3)
-    carries, scores = torch.addcmul(carry, back, mask[:n]).unbind(1), score.unbind(1)
-    gradients = [torch.zeros_like(scores[0])]
-    for t in range(len(scores) - 1, 0, -1):
-        gradients.append(torch.baddbmm(scores[t], carries[t], gradients[-1]))
-    gradient = torch.stack(gradients[::-1], 1)
-    if not covariance:
-        return gradient
-    owns = (own @ back[..., :r].mH).unbind(1)
-    curvatures = [torch.zeros_like(owns[0]), owns[-1]][: len(owns)]
-    for t in range(len(owns) - 2, 0, -1):
-        curvatures.append(torch.baddbmm(owns[t], torch.bmm(carries[t], curvatures[-1]), carries[t].mH))
-    return torch.cat([torch.stack(curvatures[::-1], 1), gradient], 3)
 
 
 def _check_shapes(model: StateSpace, precision: Tensor, information: Tensor) -> None:

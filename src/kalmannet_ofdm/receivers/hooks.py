@@ -19,6 +19,14 @@ class View(NamedTuple):
     variance_factor: Tensor | None = None  # on the `channel_var` that is reported
 
 
+class Baseline(NamedTuple):
+    """The prior's dynamics, as the prior network sees them and corrects them."""
+
+    logits: Tensor  # atanh |k| of the reflection coefficients
+    phases: Tensor
+    mode_powers: Tensor  # of each higher polynomial over time, against the constant one
+
+
 class Assumptions(NamedTuple):
     """What the loop takes a frame's statistics to be, and all else that it keeps between turns."""
 
@@ -29,6 +37,7 @@ class Assumptions(NamedTuple):
     first: Posterior | None = None  # before any iteration
     previous: Posterior | None = None  # before the latest one
     log_gains: Tensor | None = None  # of a learned delay profile, [row, atom, 2]
+    baseline: Baseline | None = None
 
 
 def revised(
@@ -38,6 +47,7 @@ def revised(
     in_double: bool | None = None,
     previous: Posterior | None = None,
     log_gains: Tensor | None = None,
+    baseline: Baseline | None = None,
 ) -> Assumptions:
     """`_replace`, which TorchScript lacks. The earliest `previous` also becomes `first`."""
     first = assumed.first
@@ -49,4 +59,5 @@ def revised(
         previous if first is None else first,
         assumed.previous if previous is None else previous,
         assumed.log_gains if log_gains is None else log_gains,
+        assumed.baseline if baseline is None else baseline,
     )

@@ -24,18 +24,18 @@ def tone_features(
     noise = view.noise + residual
     total = noise + view.variance
     error = misfit(seen.y, symbols.mean, view.channel)
-    doubt = symbol_doubt(symbols, view.channel, view.variance)
     gain = mean_power(view.channel)
-    ratios = [error / noise, error / total, view.variance / noise, doubt / total, gain / total]
-    energy = trace(symbols.coherent)
+    doubt = symbol_doubt(symbols, view.channel, view.variance, gain)
+    surprise, energy = error / total, trace(symbols.coherent)
+    ratios = [error / noise, surprise, view.variance / noise, doubt / total, gain / total]
+    logs = (1 + torch.stack([x.expand_as(error) for x in ratios])).log().mul_(0.5)
     plain = [
-        (error / total).clamp(max=6.0),
+        surprise.clamp(max=6.0),
         energy,
-        (energy + 1e-3).reciprocal().clamp(max=5.0) * 0.4,
+        (energy + 1e-3).clamp(min=0.2).reciprocal() * 0.4,
         1 - seen.data[:, 0, 0],
     ]
-    logs = [0.5 * (1 + x).log() for x in ratios]
-    local = torch.stack([x.expand_as(error) for x in logs + plain])
+    local = torch.cat([logs] + [x.expand_as(error).unsqueeze(0) for x in plain])
 
     level = log_feature(noise.mean(dim=[1, 2])).expand(seen.y.shape[0])
     streams = float(symbols.energy.shape[2])

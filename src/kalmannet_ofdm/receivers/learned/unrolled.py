@@ -99,28 +99,29 @@ class UnrolledReceiver(LearnedLoop):
     ) -> Assumptions:
         if self.prior_steps == 0:
             return assumed
-        base, frames = self.estimator.typical_reflection(), seen.y.shape[0]
+        baseline, log_gains, frames = assumed.baseline, assumed.log_gains, seen.y.shape[0]
+        if baseline is None:
+            baseline = self.statistics.baseline(self.estimator.typical_reflection())
         channel = self.network_input(posterior.channel)
         rotation = self.statistics.rotation(self.estimator.split(channel, frames))
         precision, information = self._evenly_weighted(evidence, channel)
         information = self.statistics.by_mode(information, self.statistics.for_bands(rotation))
-        mode_powers, log_gains, correction = self.statistics.mode_powers(base), assumed.log_gains, rotation
+        precision = precision * self.statistics.window
+        facts, correction = self.statistics.facts(baseline, information, turn), rotation
         if log_gains is None:
             log_gains = rotation.new_zeros([rotation.shape[0], self.statistics.num_atoms, 2])
         for _ in range(self.prior_steps):
             local, overall = self.statistics.features(
-                precision, information, self.network_input(log_gains), base, mode_powers, turn
+                precision, information, self.network_input(log_gains), baseline, facts
             )
             steps, correction = self.networks.prior(local, overall)
-            log_gains = (log_gains + 2 * steps).clamp(-14.0, 7.0)
-        reflection = self.statistics.for_bands(self.statistics.reflection(base, correction, rotation))
-        model = self.estimator.shared_model(
-            reflection, self._cov(log_gains[..., 0]), self._cov(log_gains[..., 1])
+            log_gains = log_gains.add(steps, alpha=2).clamp(-14.0, 7.0)
+        reflection = self.statistics.for_bands(self.statistics.reflection(baseline, correction, rotation))
+        covs = self.statistics.for_bands(
+            self.estimator.over_links(self.statistics.covariance(log_gains.mT.exp()))
         )
-        return revised(assumed, model, log_gains=log_gains)
-
-    def _cov(self, log_gains: Tensor) -> Tensor:
-        return self.statistics.for_bands(self.estimator.over_links(self.statistics.covariance(log_gains)))
+        model = self.estimator.shared_model(reflection, covs[:, 0], covs[:, 1])
+        return revised(assumed, model, log_gains=log_gains, baseline=baseline)
 
     def review(
         self, seen: Observation, view: View, symbols: Symbols, assumed: Assumptions, posterior: Posterior

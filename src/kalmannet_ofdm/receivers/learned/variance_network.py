@@ -48,4 +48,4 @@ def path_features(seen: Observation, view: View, symbols: Symbols, path: Path) -
         view.noise / seen.noise,
         torch.ones_like(variance) if weight is None else weight,
     ]
-    return torch.stack([2 * log_feature(x).expand_as(gain) for x in ratios])
+    return 2 * log_feature(torch.stack([x.expand_as(gain) for x in ratios]))
