@@ -44,6 +44,15 @@ def test_a_still_room_gains_what_averaging_gains_and_knows_it(length, steps, snr
     assert abs(figures["nmse_predicted_db"] - figures["nmse_db"]) < 1
 
 
+@pytest.mark.parametrize("every", [3, 9])
+def test_a_still_log_that_keeps_losing_packets_is_forecast(every):
+    times = torch.tensor([t for t in range(100) if t % every != every - 1]).double()
+    log = recorded(randn(30) + 0.05 * randn(len(times), 30))._replace(times=times)
+    figures = forecast_recording(log, 5, segment=40).figures
+    assert figures["num_lost"] > 5 and figures["gain_db"] > 2.3
+    assert abs(figures["nmse_predicted_db"] - figures["nmse_db"]) < 1
+
+
 def test_a_log_with_no_noise_and_empty_tones_is_forecast_exactly():
     h = randn(16) * (torch.arange(16) % 8 > 0)
     trial = forecast_recording(recorded(h.expand(64, -1)), 8)

@@ -11,14 +11,13 @@ from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.evaluation.metrics import decibels
 from kalmannet_ofdm.io.checkpoint import load_predictor
 from kalmannet_ofdm.prediction.components import forecast_components
-from kalmannet_ofdm.prediction.fitted import Fitted, Series, forecast_fitted
+from kalmannet_ofdm.prediction.fitted import FEWEST_STEPS, Fitted, Series, forecast_fitted
 from kalmannet_ofdm.prediction.predictor import Forecast, hold_forecast
 from kalmannet_ofdm.priors.acquisition import channel_power
 from kalmannet_ofdm.priors.prior import Prior
 
 FORECAST_FORMAT = 1
 MIN_STEPS = 64
-_FITTED_RUN = 16
 Model = Prior | str | nn.Module
 
 
@@ -65,8 +64,8 @@ def forecast_recording(
     _check_sizes(recording.name, length, steps, segment)
     if model is not None and (segment or pilots is not None):
         raise InputError("segments and superimposed pilots need the fitted predictor")
-    if not observed[:first].any():
-        raise InputError(f"{recording.name}: its first {first} steps hold only zeros")
+    if observed[: first - steps].sum() < FEWEST_STEPS:
+        raise InputError(f"{recording.name}: too many of its first {first} steps are lost or zero for a fit")
     scale = channel_power(y[:, :first][:, observed[:first]]) ** 0.5
     series = Series(y / scale, observed, recording.positions().double(), pilots)
     noise_var = series.stretch(0, first).noise_var()
@@ -129,7 +128,7 @@ def _by_segment(series: Series, first: int, segment: int, steps: int, fit: dict[
     series, parts, start = series._replace(y=series.y[..., used], positions=series.positions[used]), [], 0
     for begin in range(first, len(series.observed), segment):
         # After a long pause, the last segment that could be fitted serves again.
-        if series.observed[begin - first : begin - steps].unfold(0, _FITTED_RUN, 1).all(dim=1).any():
+        if series.observed[begin - first : begin - steps].sum() >= FEWEST_STEPS:
             start = begin - first
         found = forecast_fitted(series.stretch(start, begin + segment), first - steps + 1, steps, **fit)
         parts.append([x[:, begin - start - steps : -steps].clone() for x in found])

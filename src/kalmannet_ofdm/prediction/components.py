@@ -72,12 +72,18 @@ def fit_dynamics(series: Tensor, observed: Tensor, noise_var: float, steps: int,
     """Poles for a forecast `steps` ahead. `fit` takes `order`, `method` and `stride` of `fit_poles`.
 
     By default the order is 2, and the stride is `steps` unless the channel decorrelates sooner or the
-    runs between lost steps are too short for it.
+    runs between lost steps are too short for it. Where they are too short for any, the gaps are held.
     """
     if not series.any():
         return torch.zeros(1, dtype=torch.complex128)
     order = fit.get("order", 2)
-    edges = torch.nn.functional.pad(~observed, [1, 1], value=True).nonzero()[:, 0]
-    most = min(steps, (int(edges.diff().max()) - 3) // (2 * order))
-    fit = {"order": order, "stride": acquisition.safe_stride(hold_forecast(series, observed), most), **fit}
+    held, most = hold_forecast(series, observed), min(steps, (longest_run(observed) - 2) // (2 * order))
+    if most < 1:
+        series, observed = held, torch.ones_like(observed)
+    fit = {"order": order, "stride": acquisition.safe_stride(held, most), **fit}
     return acquisition.fit_poles(series, noise_var=noise_var, observed=observed, **fit)
+
+
+def longest_run(observed: Tensor) -> int:
+    """The most steps in a row of which none is lost."""
+    return int(torch.nn.functional.pad(~observed, [1, 1], value=True).nonzero()[:, 0].diff().max()) - 1

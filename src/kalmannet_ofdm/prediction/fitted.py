@@ -9,12 +9,18 @@ from torch import Tensor
 
 from kalmannet_ofdm._tensors import abs2
 from kalmannet_ofdm.prediction.blend import SETTLING, averages, blend, recent
-from kalmannet_ofdm.prediction.components import fit_components, fit_dynamics, forecast_components
+from kalmannet_ofdm.prediction.components import (
+    fit_components,
+    fit_dynamics,
+    forecast_components,
+    longest_run,
+)
 from kalmannet_ofdm.prediction.inputs import fit_profiles, forecast_inputs, noise_under_pilots, separate
 from kalmannet_ofdm.prediction.predictor import Forecast, hold_forecast
 from kalmannet_ofdm.priors.acquisition import last_change, noise_power
 
 LEAST_NOISE = 1e-7
+FEWEST_STEPS = 16  # that a fit needs
 
 
 class Series(NamedTuple):
@@ -37,7 +43,10 @@ class Series(NamedTuple):
 
     def noise_var(self) -> float:
         if self.pilots is None or len(self.pilots) == 1:
-            return max(noise_power(self.y, self.observed), LEAST_NOISE)
+            # Closing the gaps of a lossy log overstates the noise a little, so it is the last resort.
+            has_run = longest_run(self.observed) >= FEWEST_STEPS
+            usable = (self.y, self.observed) if has_run else (self.y[:, self.observed], None)
+            return max(noise_power(*usable), LEAST_NOISE)
         return max(noise_under_pilots(self.y, self.observed, self.pilots, self.positions), LEAST_NOISE)
 
 
