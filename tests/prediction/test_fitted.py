@@ -66,6 +66,12 @@ def test_a_short_log_that_moves_beats_holding(seed):
     assert forecast_recording(recorded(series + randn(64, 12)), 5).figures["gain_db"] > 3
 
 
+def test_a_radio_that_stops_is_soon_held():
+    moving = sample_channel(fading("C2", 12, 35, 0.05, 0.3, spacing=1e6), 1, 20, Random(0))[0, :, 0]
+    series = moving[torch.arange(72).clamp(max=19)] + randn(72, 12)
+    assert forecast_recording(recorded(series), 5).figures["gain_db"] > 0
+
+
 @pytest.fixture(scope="module")
 def turning():
     """The Doppler shift changes sign after 300 steps."""

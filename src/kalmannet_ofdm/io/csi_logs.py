@@ -45,7 +45,7 @@ def read_csi_log(path: Path) -> Recording | None:
         channel, subcarriers = channel[..., kept], subcarriers[kept]
     if log.clock_us is not None:
         # A card's 32-bit clock wraps about once an hour.
-        steps = (np.diff(log.clock_us.astype(np.int64)) + (1 << 31)) % (1 << 32) - (1 << 31)
+        steps = np.diff(log.clock_us.astype(np.int64)).astype(np.int32).astype(np.int64)
         times = steady_times(path, np.concatenate([[0], steps.cumsum()]) * 1e-6)
     power = abs2(channel).mean(dim=(0, 2, 3, 4))
     if power[0] < power.max() / 100:

@@ -12,8 +12,8 @@ from torch import Tensor
 _MEMORIES = (1, 3, 10, 100)  # in steps; the first is holding
 _LONG, _SHORT = 32, 3
 SETTLING = 4  # a filter's first forecasts say nothing of its later ones
-# A forecast whose recent error is 1 dB larger gets a tenth of the weight.
-_SHARPNESS = 10
+# A forecast whose recent error is 2 dB larger gets a tenth of the weight.
+_SHARPNESS = 5
 
 
 def running_mean(series: Tensor, observed: Tensor, memory: float) -> Tensor:
@@ -41,17 +41,22 @@ def recent(values: Tensor, observed: Tensor, steps: int, start: int) -> tuple[Te
 
 
 def blend(
-    forecasts: Iterable[Tensor], error: Callable[[Tensor], Tensor], observed: Tensor, steps: int
+    forecasts: Iterable[Tensor], error: Callable[[Tensor], Tensor], held: Tensor, observed: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
     """The weighted mean of `forecasts`, each [link, time, input, tone], and the weights [forecast, time].
 
-    `error` gives a forecast's squared errors as `recent` takes them, for a series of unit power. A
-    forecast loses its weight within a few steps, and regains it slowly.
+    `error` gives a forecast's squared errors as `recent` takes them, for a series of unit power. Each
+    step's error counts in dB against that of `held`, so that a rough stretch does not outweigh the calm one
+    after it. A forecast loses its weight within a few steps, and regains it slowly.
     """
-    total, weights = torch.zeros(()), []
+
+    def level(forecast: Tensor) -> Tensor:
+        return error(forecast).mean(dim=(0, 2), keepdim=True).clamp(1e-20, 1e20).log()
+
+    total, weights, reference = torch.zeros(()), [], level(held)
     for forecast in forecasts:
-        score = torch.maximum(*recent(error(forecast), observed, steps, SETTLING))
-        weights.append(score.clamp(1e-20, 1e20) ** -_SHARPNESS)
+        score = torch.maximum(*recent(level(forecast) - reference, observed, steps, SETTLING))
+        weights.append((-_SHARPNESS * score).exp())
         total = total + weights[-1][:, None, None] * forecast
     whole = torch.stack(weights).sum(dim=0)
     return total / whole[:, None, None], torch.stack(weights) / whole

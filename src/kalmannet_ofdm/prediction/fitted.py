@@ -77,7 +77,8 @@ def forecast_fitted(series: Series, known: int, steps: int, **fit: Any) -> Fitte
         return abs2((sent * channel).sum(dim=2)[:, :-steps] - y[:, steps:])
 
     candidates = itertools.chain((model.channel for model in models), averages(snapshots, observed))
-    channel, weights = blend(candidates, error, observed, steps)
+    held = next(averages(snapshots, observed))
+    channel, weights = blend(candidates, error, held, observed, steps)
     shares = weights[: len(models)].clamp(min=1e-100)
     model_var = torch.stack([model.variance for model in models], dim=-1)
     model_var = (model_var * (shares / shares.sum(dim=0)).T[:, None, None]).sum(dim=-1)
@@ -85,7 +86,6 @@ def forecast_fitted(series: Series, known: int, steps: int, **fit: Any) -> Fitte
     claimed = (abs2(sent) * models[0].variance).sum(dim=2) + noise_var
     long, short = recent(error(channel) / claimed[:, :-steps], observed, steps, steps + SETTLING)
     variance = claimed * long.minimum(2 * short).clamp(min=1e-9)[:, None]
-    held = next(averages(snapshots, observed))
     return Fitted(
         channel,
         model_var,
