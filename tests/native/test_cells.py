@@ -8,15 +8,17 @@ from references import CDOUBLE, randn
 
 from kalmannet_ofdm import InputError, Scenario, load_receiver
 from kalmannet_ofdm.estimation.evidence import Evidence, ep_evidence, leave_one_out, mean_power, misfit
+from kalmannet_ofdm.estimation.safeguard import steadied
 from kalmannet_ofdm.native import detection, evidence, networks
 from kalmannet_ofdm.phy.detection.equalisers import JointSearch, OrthogonalCombiner
+from kalmannet_ofdm.phy.detection.pairs import PairSearch
 from kalmannet_ofdm.phy.detection.protocol import Symbols
 from kalmannet_ofdm.phy.space_time import SpaceTimeCode
 from kalmannet_ofdm.receivers.learned.layers import Mixer
 from kalmannet_ofdm.receivers.learned.tone_network import ToneNetwork
 
 SEEDS, TONES = st.integers(0, 10_000), st.sampled_from([1, 5, 16, 27, 210])
-CODES = ["single", "alamouti", "ostbc3", "ostbc4", "multiplex2", "multiplex3"]
+CODES = ["single", "alamouti", "ostbc3", "ostbc4", "multiplex2", "multiplex3", "pairs"]
 
 
 def cast(double, *tensors):
@@ -35,14 +37,16 @@ def agree(results, double):
 )
 def test_detectors_equal_torch(both, seed, tones, code, bits, flags):
     torch.manual_seed(seed)
-    (double, with_prior, hard, with_llr, mixed), code = flags, SpaceTimeCode.model_validate(code)
+    (double, with_prior, hard, with_llr, mixed), pairs = flags, code == "pairs"
+    code = SpaceTimeCode.model_validate("multiplex2" if pairs else code)
+    bits, hard = (min(max(bits, 2), 6), False) if pairs else (bits, hard)
     tx, order = code.num_tx, None
-    if code.is_multiplexing:
+    if code.is_multiplexing and not pairs:
         bits = min(bits, 4 if tx == 2 else 2)
         detector = JointSearch(tx, bits, torch.tensor([1] + [bits] * (tx - 1)) if mixed else None)
     else:
         detector, orders = (
-            OrthogonalCombiner(code, bits),
+            PairSearch(bits) if pairs else OrthogonalCombiner(code, bits),
             torch.tensor([x for x in (0, 1, 2, 4, 6) if x <= bits]),
         )
         order = orders[torch.randint(len(orders), (code.num_symbols, 1, 3, tones))] if mixed else None
@@ -75,6 +79,26 @@ def test_evidence_rules_equal_torch(both, seed, tones, tx, frames, apart, double
         lambda: leave_one_out(channel, 2 + cov, Evidence(1 + precision, z))[1],
     ):
         agree(both(call), double)
+
+
+@settings(max_examples=40)
+@given(SEEDS, TONES, st.booleans(), st.booleans(), st.booleans())
+def test_the_safeguard_equals_torch(both, seed, tones, apart, wary, double):
+    torch.manual_seed(seed)
+    links, channel = 2 if apart else 1, randn(6, 3, 2, 2, tones)
+    precision = 0.1 + torch.rand(6, 3, 1, links, tones)
+    # The frames' surprises run from too small to act on, through both ramps, to gross.
+    size = torch.tensor([0.1, 1.8, 2.2, 7.5, 9.0, 1e4]).view(-1, 1, 1, 1, 1)
+    z = precision * channel + (size * precision).sqrt() * randn(*channel.shape)
+    energy = torch.rand(6, 3, links, links, tones) + (0j if apart else 0)
+    rest = (
+        energy,
+        0.1 + torch.rand(6, 1, 1),
+        channel,
+        0.1 * torch.rand(6, 3, tones),
+        torch.rand(3, 1, 1, tones).round(),
+    )
+    agree(both(lambda: steadied(Evidence(*cast(double, precision, z)), *cast(double, *rest), wary)), double)
 
 
 @settings(max_examples=30)
@@ -117,6 +141,8 @@ def test_the_operators_are_registered_correctly(both):
     for operator, *inputs in (
         (detection.combine, y, y, noise, None, False, True, levels, one),
         (detection.search, y, channel, noise, None, False, True, JointSearch(2, 2).statistics),
+        (detection.search_pairs, y, channel, noise, None, True, levels),
+        (evidence.steadied, link, channel, link, noise, channel, noise, link[0], True),
         (evidence.misfit, y, sent, channel),
         (evidence.ep_evidence, y, sent, link, link, noise, channel, noise, noise),
         (evidence.leave_one_out, channel, link, link, channel),

@@ -11,9 +11,11 @@ channel power than the samples hold is taken back.
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm import native
 from kalmannet_ofdm._tensors import has_values, identity, total_power
 from kalmannet_ofdm.estimation.evidence import Evidence, diagonal, mean_power, per_link, times, where
 from kalmannet_ofdm.estimation.protocol import Posterior
+from kalmannet_ofdm.native import evidence as compiled
 from kalmannet_ofdm.phy.detection.observation import Observation
 
 
@@ -38,7 +40,11 @@ def steadied(
         data: as in an `Observation`.
     """
     d, z = evidence
-    own, e, v = diagonal(d).unsqueeze(2), diagonal(energy).unsqueeze(2), per_link(variance)
+    e = diagonal(energy).unsqueeze(2)
+    parts = [d, z, e, noise, channel, variance, data]
+    if not torch.jit.is_scripting() and not d.is_complex() and native.applies(parts):
+        return Evidence(*compiled.steadied(*parts, wary))
+    own, v = diagonal(d).unsqueeze(2), per_link(variance)
     lift = 1 + own * v
     slope = lift * e / (per_link(noise) + e.sum(dim=3, keepdim=True) * v)
     step = z - times(d, channel)

@@ -1,4 +1,4 @@
-"""The operators behind `OrthogonalCombiner` and `JointSearch`. They return the parts of `Symbols`."""
+"""The operators behind `OrthogonalCombiner`, `JointSearch` and `PairSearch`: the parts of `Symbols`."""
 
 from typing import Any
 
@@ -108,3 +108,22 @@ def search(
     outputs = _search_outputs(y, channel, noise, prior_llr, hard, with_llr, statistics)
     tables: list[Argument] = [(statistics.contiguous(), real_type(y), statistics.shape), (None, y.dtype, ())]
     return _detect("search", (y, channel, noise, prior_llr), [bits // tx, tx], tables, outputs, [bits, hard])
+
+
+def _pair_outputs(y: Tensor, channel: Tensor, noise: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    return _outputs(y, channel, 2, y.dtype, [2 * _bits_of(rest[2].shape[0]), 2] if rest[1] else None)
+
+
+@operator(f"({_SHARED.replace('bool hard, ', '')}, Tensor levels) -> {_RESULT}", _pair_outputs)
+def search_pairs(
+    y: Tensor, channel: Tensor, noise: Tensor, prior_llr: Tensor | None, with_llr: bool, levels: Tensor
+) -> tuple[Tensor, ...]:
+    """Soft decisions only. `levels` is as for `combine`."""
+    if (y.shape[3], channel.shape[3]) != (1, 2):
+        raise InputError(f"a pair is two streams in one slot, got {channel.shape[3]} in {y.shape[3]}")
+    outputs, bits = _pair_outputs(y, channel, noise, prior_llr, with_llr, levels), _bits_of(levels.shape[0])
+    tables: list[Argument] = [
+        (levels, real_type(y), (1 << bits, 2, 2, y.shape[1], y.shape[4])),
+        (None, y.dtype, ()),
+    ]
+    return _detect("search_pairs", (y, channel, noise, prior_llr), [2 * bits, 2], tables, outputs, [bits])

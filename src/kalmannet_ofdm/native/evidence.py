@@ -1,4 +1,6 @@
-"""The operators behind the functions of `estimation.evidence` that have their names."""
+"""The operators behind the functions of `estimation` that have their names."""
+
+from typing import Any
 
 from torch import Tensor
 
@@ -106,4 +108,46 @@ def leave_one_out(
         (information, dtype, shape),
     ]
     call("leave_one_out", inputs, outputs)
+    return outputs
+
+
+def _steadied_outputs(precision: Tensor, information: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    frames, blocks, _, tx, tones = shape = information.shape
+    return precision.new_empty(
+        frames, blocks, 1, 1 if precision.shape[3] == 1 else tx, tones
+    ), information.new_empty(shape)
+
+
+@operator(
+    "(Tensor precision, Tensor information, Tensor energy, Tensor noise, Tensor channel, Tensor variance, "
+    "Tensor data, bool wary) -> (Tensor, Tensor)",
+    _steadied_outputs,
+)
+def steadied(
+    precision: Tensor,
+    information: Tensor,
+    energy: Tensor,
+    noise: Tensor,
+    channel: Tensor,
+    variance: Tensor,
+    data: Tensor,
+    wary: bool,
+) -> tuple[Tensor, Tensor]:
+    """`energy` is the diagonal of E[XᴴX], shaped like `precision`."""
+    outputs, real, dtype = (
+        _steadied_outputs(precision, information),
+        real_type(channel),
+        complex_type(channel),
+    )
+    frames, blocks, _, _, tones = links = outputs[0].shape
+    inputs = [
+        (precision, real, links),
+        (information, dtype, information.shape),
+        (energy, real, links),
+        (noise, real, (frames, blocks, tones)),
+        (channel, dtype, information.shape),
+        (variance, real, (frames, blocks, tones)),
+        (data, real, (frames, blocks, 1, 1, tones)),
+    ]
+    call("steadied", inputs, outputs, [wary])
     return outputs

@@ -107,6 +107,12 @@ class Constellation(nn.Module):
         power = self.by_order.square().mean(dim=0).sum(dim=0).clamp(min=1.0)
         return (self.by_order * power.rsqrt())[:, :, order]
 
+    def level_table(self, order: Tensor | None) -> Tensor:
+        """The levels as the kernels take them, [label, axis, symbol, block, tone]; axes of 1 broadcast."""
+        return (
+            (self.amplitudes * self.scale).view(-1, 1, 1, 1, 1) if order is None else self.levels(order[:, 0])
+        )
+
     def modulate(self, bits: Tensor, order: Tensor | None = None) -> Tensor:
         """Bits [..., bits_per_symbol] → complex symbols [...], to which `order` broadcasts."""
         per_axis = bits.long().unflatten(-1, [self.bits_per_axis, self.num_axes])

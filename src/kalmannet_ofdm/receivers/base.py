@@ -95,6 +95,7 @@ class Receiver(nn.Module):
         if noise_var is None:
             raise InputError("this receiver needs noise_var; auto finds it by itself")
         check_samples(y, self.detector.shape)
+        y = self.detector.cast(y)
         noise = noise_levels(noise_var, y)
         if noise.shape[1] == 1 or not self.scales_antennas:
             return self.detector.arrange(y, noise, pilots), None

@@ -34,7 +34,7 @@ struct Cells {
 
   INLINE Vector<T> real(const T* from, Index stride) const {
     if (stride == 0) return splat(*from);
-    return stride == 1 && count == LANES<T> ? read(from) : gather(from, stride);
+    return stride == 1 && count == LANES<T> ? read(from) : gather(from, stride, count);
   }
   INLINE Vector<T> real(const Array& a) const { return real(a.at<T>(frame, block, tone), a.stride[2]); }
   INLINE Vector<T> real(const Array& a, Index i, Index j) const {
@@ -42,32 +42,38 @@ struct Cells {
   }
   INLINE Complex<T> complex(const Array& a, Index i, Index j) const {
     const T* from = a.at<T>(frame, block, i, j, tone);
-    if (a.stride[4] != 2 || count < LANES<T>) return {gather(from, a.stride[4]), gather(from + 1, a.stride[4])};
+    if (a.stride[4] != 2 || count < LANES<T>) return {gather(from, a.stride[4], count), gather(from + 1, a.stride[4], count)};
     const Vector<T> low = read(from), high = read(from + LANES<T>);
     return {shuffle<EveryOther<0>>(low, high, each), shuffle<EveryOther<1>>(low, high, each)};
   }
 
-  INLINE void store(T* to, Vector<T> x) const { count == LANES<T> ? write(to, x) : scatter(to, 1, x); }
+  INLINE void store(T* to, Vector<T> x) const { count == LANES<T> ? write(to, x) : scatter(to, 1, count, x); }
   INLINE void store(const Array& a, Vector<T> x) const { store(a.at<T>(frame, block, tone), x); }
   INLINE void store(const Array& a, Index i, Index j, Vector<T> x) const { store(a.at<T>(frame, block, i, j, tone), x); }
   INLINE void store(const Array& a, Index i, Index j, Complex<T> x) const {
     T* to = a.at<T>(frame, block, i, j, tone);
-    if (count < LANES<T>) return scatter(to, 2, x.re), scatter(to + 1, 2, x.im);
+    if (count < LANES<T>) return scatter(to, 2, count, x.re), scatter(to + 1, 2, count, x.im);
     write(to, shuffle<Alternate<0, LANES<T>>>(x.re, x.im, each));
     write(to + LANES<T>, shuffle<Alternate<LANES<T> / 2, LANES<T>>>(x.re, x.im, each));
   }
 
  private:
   // Lanes past the last tone repeat it.
-  __attribute__((noinline)) Vector<T> gather(const T* from, Index stride) const {
+  __attribute__((noinline, cold, pure)) static Vector<T> gather(const T* from, Index stride, Index count) {
     Vector<T> x{};
     UNROLL for (int lane = 0; lane < LANES<T>; lane++) x[lane] = from[std::min<Index>(lane, count - 1) * stride];
     return x;
   }
-  __attribute__((noinline)) void scatter(T* to, Index stride, Vector<T> x) const {
+  __attribute__((noinline, cold)) static void scatter(T* to, Index stride, Index count, Vector<T> x) {
     for (int lane = 0; lane < count; lane++) to[lane * stride] = x[lane];
   }
 };
+
+template <class T, class Work>
+INLINE void for_row(Index frame, Index block, Index tones, Work work) {
+  for (Index tone = 0; tone < tones; tone += LANES<T>)
+    work(Cells<T>{frame, block, tone, std::min<Index>(LANES<T>, tones - tone)});
+}
 
 // Calls work(cells, memory) over the grid of `like` [frame, block, i, j, tone], with room for so many `vectors`.
 template <class T, class Work>
@@ -75,9 +81,6 @@ int for_all_cells(const Array& like, int threads, Index vectors, Work work) {
   const Index blocks = like.size[1], tones = like.size[4], rows = like.size[0] * blocks, share = ceil_div(2048, tones);
   return parallel(ceil_div(rows, share), threads, vectors * VECTOR_BYTES, [&](Index task, void* memory) {
     for (Index row = task * share; row < std::min(rows, (task + 1) * share); row++)
-      for (Cells<T> cells{row / blocks, row % blocks, 0, 0}; cells.tone < tones; cells.tone += LANES<T>) {
-        cells.count = std::min<Index>(LANES<T>, tones - cells.tone);
-        work(cells, static_cast<Vector<T>*>(memory));
-      }
+      for_row<T>(row / blocks, row % blocks, tones, [&](const Cells<T>& cells) { work(cells, static_cast<Vector<T>*>(memory)); });
   });
 }

@@ -1,4 +1,4 @@
-// The detectors of phy/detection/equalisers.py, which explains them. Scores are base-2 logarithms.
+// The detectors of phy/detection/{equalisers,pairs}.py, which explain them. Scores are base-2 logarithms.
 #include "cells.h"
 
 namespace detection {
@@ -175,5 +175,90 @@ int search(const Array* arrays, const Index* options, int threads) {
   });
 }
 KERNEL(search)
+
+// `PairSearch`, for soft decisions. TABLE holds the levels as for `combine`, and BITS counts those of an axis.
+template <class T>
+int search_pairs(const Array* arrays, const Index* options, int threads) {
+  const Array& table = arrays[TABLE];
+  const Index rx = arrays[Y].size[2], bits = options[BITS], count = Index(1) << bits, points = count * count;
+  const Index vectors = 10 * count + 4 * points + 6 * bits;
+
+  return for_all_cells<T>(arrays[MEAN], threads, vectors, [&](const Cells<T>& cells, Vector<T>* levels) {
+    // `levels` and `alone` are [stream, axis, label], and `prior` is [stream, axis, bit].
+    Vector<T>*alone = levels + 4 * count, *spare = alone + 4 * count, *scores = spare + 2 * count;
+    Vector<T>*others = scores + points, *squares = others + 2 * points, *prior = squares + points, *llr = prior + 4 * bits;
+    const Vector<T> weight = T(LOG2_E) / cells.real(arrays[NOISE]);
+    Complex<T> matched[2] = {}, cross{};
+    Vector<T> gain[2] = {};
+    for (Index i = 0; i < rx; i++) {
+      const Complex<T> y = cells.complex(arrays[Y], i, 0);
+      const Complex<T> h[2] = {cells.complex(arrays[CHANNEL], i, 0), cells.complex(arrays[CHANNEL], i, 1)};
+      UNROLL for (int s = 0; s < 2; s++) matched[s].add_conj(y, h[s]), gain[s] += h[s].abs2();
+      cross.add_conj(h[0], h[1]);
+    }
+    for (Index k = 0; k < 4; k++) {
+      const Index stream = k / 2, axis = k % 2;
+      const Vector<T> pull = (axis ? matched[stream].im : matched[stream].re) * weight * T(M_SQRT2);
+      const T* level = table.at<T>(0, axis, stream, cells.block, cells.tone);
+      for (Index bit = 0; bit < bits; bit++)
+        prior[k * bits + bit] = arrays[PRIOR] ? cells.real(arrays[PRIOR], 2 * bit + axis, stream) : Vector<T>{};
+      for (Index i = 0; i < count; i++) {
+        const Vector<T> x = levels[k * count + i] = cells.real(level + i * table.stride[0], table.stride[4]);
+        Vector<T> score = x * (pull - x * gain[stream] * weight * T(0.5));
+        for (Index bit = 0; bit < bits; bit++)
+          if (i >> (bits - 1 - bit) & 1) score += prior[k * bits + bit] * T(LOG2_E);
+        alone[k * count + i] = score;
+      }
+    }
+
+    // Stream 0 comes last, and leaves its scores and the other's moments given each of its symbols.
+    for (Index stream = arrays[LLR] ? 1 : 0; stream >= 0; stream--) {
+      const Index own = 2 * stream * count, other = 2 * (1 - stream) * count;
+      const Complex<T> coupling = (stream ? cross.conj() : cross) * weight;
+      for (Index point = 0; point < points; point++) {
+        const Index re = own + (point >> bits), im = own + count + (point & (count - 1));
+        const Complex<T> leak = Complex<T>{levels[re], levels[im]} * coupling;
+        Vector<T> score = alone[re] + alone[im], product = splat(T(1)), square{};
+        UNROLL for (int axis = 0; axis < 2; axis++) {
+          const Vector<T>*level = levels + other + axis * count, *base = alone + other + axis * count;
+          for (Index i = 0; i < count; i++) spare[i] = base[i] - level[i] * (axis ? leak.im : leak.re);
+          const Vector<T> peak = peak_of<T>(spare, count, 1);
+          Vector<T> sum{}, first{}, second{};
+          for (Index i = 0; i < count; i++) {
+            const Vector<T> term = weight_of<T>(spare[i], peak), part = term * level[i];
+            sum += term, first += part, second += part * level[i];
+          }
+          const Vector<T> norm = 1 / sum;
+          others[2 * point + axis] = first * norm, square += second * norm, score += peak, product *= sum;
+        }
+        scores[point] = score + logarithm(product) * T(LOG2_E), squares[point] = square;
+      }
+      if (!arrays[LLR]) break;
+      bit_llr<T>(scores, 2 * bits, llr, spare);
+      for (Index k = 0; k < 2 * bits; k++)
+        cells.store(arrays[LLR], 2 * (k % bits) + k / bits, stream, llr[k] - prior[2 * stream * bits + k]);
+    }
+
+    const Vector<T> peak = peak_of<T>(scores, points, 1);
+    Complex<T> mean[2] = {}, product{};
+    Vector<T> sum{}, power[2] = {};
+    for (Index point = 0; point < points; point++) {
+      const Vector<T> share = weight_of<T>(scores[point], peak);
+      const Complex<T> x{levels[point >> bits], levels[count + (point & (count - 1))]};
+      const Complex<T> second = Complex<T>{others[2 * point], others[2 * point + 1]} * share;
+      sum += share, mean[0] = mean[0] + x * share, mean[1] = mean[1] + second, product.add_conj(second, x);
+      power[0] += x.abs2() * share, power[1] += squares[point] * share;
+    }
+    const Vector<T> half = T(0.5) / sum, root = T(M_SQRT1_2) / sum;
+    UNROLL for (int j = 0; j < 2; j++) mean[j] = mean[j] * root;
+    UNROLL for (int j = 0; j < 2; j++) {
+      cells.store(arrays[MEAN], 0, j, mean[j]);
+      cells.store(arrays[ENERGY], j, j, Complex<T>{power[j] * half, Vector<T>{}});
+      cells.store(arrays[ENERGY], j, 1 - j, (j ? product.conj() : product) * half);
+      UNROLL for (int k = 0; k < 2; k++) cells.store(arrays[COHERENT], j, k, mean[j].conj() * mean[k]);
+    }
+  });
+}
+KERNEL(search_pairs)
 
 }  // namespace detection

@@ -61,4 +61,56 @@ int leave_one_out(const Array* arrays, const Index*, int threads) {
 }
 KERNEL(leave_one_out)
 
+// `steadied` of estimation/safeguard.py, for a real precision: one for each transmit antenna, or one for all.
+template <class T>
+int steadied(const Array* arrays, const Index* options, int threads) {
+  enum { PRECISION, INFORMATION, ENERGY, NOISE, CHANNEL, VARIANCE, DATA, NEW_PRECISION, NEW_INFORMATION };
+  const Array& shape = arrays[CHANNEL];
+  const Index rx = shape.size[2], links = arrays[PRECISION].size[3], width = shape.size[3] / links;
+  const Index vectors = shape.size[1] * ceil_div(shape.size[4], LANES<T>) * links * 3;
+
+  return parallel(shape.size[0], threads, vectors * VECTOR_BYTES, [&](Index frame, void* memory) {
+    Vector<T>* kept = static_cast<Vector<T>*>(memory);  // the two floors and d, before the frame's own factors
+    Vector<T> cells_used{}, gross{}, mild{};
+    for (Index block = 0; block < shape.size[1]; block++)
+      for_row<T>(frame, block, shape.size[4], [&](const Cells<T>& cells) {
+        const Vector<T> variance = cells.real(arrays[VARIANCE]);
+        Vector<T> total = cells.real(arrays[NOISE]), surprise{}, data = cells.real(arrays[DATA], 0, 0);
+        for (Index j = 0; j < links; j++) total += cells.real(arrays[ENERGY], 0, j) * variance;
+        for (Index j = 0; j < links; j++) {
+          const Vector<T> own = cells.real(arrays[PRECISION], 0, j), lift = 1 + own * variance;
+          const Vector<T> slope = cells.real(arrays[ENERGY], 0, j) / total;
+          Vector<T> power{};
+          for (Index i = 0; i < rx; i++)
+            for (Index k = j * width; k < (j + 1) * width; k++)
+              power += (cells.complex(arrays[INFORMATION], i, k) - cells.complex(arrays[CHANNEL], i, k) * own).abs2();
+          power /= T(rx * width) * lift * lift, surprise += power / (own + T(1e-9));
+          *kept++ = smaller(lift * slope, power * T(0.25)), *kept++ = slope, *kept++ = own;
+        }
+        for (Index lane = cells.count; lane < LANES<T>; lane++) data[lane] = 0;
+        surprise *= 1 / T(links), cells_used += data;
+        gross += at_most(surprise, T(2000)) * data, mild += at_most(surprise, T(30)) * data;
+      });
+    const T count = std::max(total_of<T>(cells_used), T(1)), wary = options[0];
+    const T first = std::clamp<T>(total_of<T>(gross) / count - 7, 0, 1);
+    const T second = wary * std::clamp<T>(4 * (total_of<T>(mild) / count - T(1.65)), 0, 1);
+
+    kept = static_cast<Vector<T>*>(memory);
+    for (Index block = 0; block < shape.size[1]; block++)
+      for_row<T>(frame, block, shape.size[4], [&](const Cells<T>& cells) {
+        for (Index j = 0; j < links; j++, kept += 3) {
+          const Vector<T> floor = larger(kept[1] * second, kept[0] * first);
+          const Vector<T> extra = at_least(floor - kept[2], T(0)) * cells.real(arrays[DATA], 0, 0);
+          cells.store(arrays[NEW_PRECISION], 0, j, kept[2] + extra);
+          for (Index i = 0; i < rx; i++)
+            for (Index k = j * width; k < (j + 1) * width; k++) {
+              const Complex<T> pull = cells.complex(arrays[CHANNEL], i, k) * extra;
+              cells.store(arrays[NEW_INFORMATION], i, k, cells.complex(arrays[INFORMATION], i, k) + pull);
+            }
+        }
+      });
+  });
+}
+KERNEL(steadied)
+
 }  // namespace evidence

@@ -60,6 +60,13 @@ INLINE V smaller(V a, V b) {
   return a < b ? a : b;
 }
 
+template <class T>
+INLINE T total_of(Vector<T> x) {
+  T total = 0;
+  UNROLL for (int lane = 0; lane < LANES<T>; lane++) total += x[lane];
+  return total;
+}
+
 template <class Mask>
 INLINE bool any(Mask mask) {
   auto found = mask[0];

@@ -150,9 +150,7 @@ int pool_cells(const Array* arrays, const Index*, int threads) {
       for (Index o = 0; o < width; o++) {
         Vector<T> sum = hidden[(o + 1) * count - 1] * last;
         for (Index j = 0; j < count - 1; j++) sum += hidden[o * count + j];
-        T total = 0;
-        UNROLL for (int lane = 0; lane < LANES<T>; lane++) total += sum[lane];
-        by_block[o] += total / T(tones);
+        by_block[o] += total_of<T>(sum) / T(tones);
       }
       for (Index i = 0; i < width * count; i++) sums[i] += hidden[i] * (1 / T(blocks));
     }

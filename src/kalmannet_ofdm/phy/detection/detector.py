@@ -80,7 +80,12 @@ class Detector(nn.Module):
     def observe(self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None) -> Observation:
         """Check a receiver's arguments, and cast them to this module's precision."""
         check_samples(y, self.shape)
+        y = self.cast(y)
         return self.arrange(y, noise_levels(noise_var, y), pilots)
+
+    def cast(self, y: Tensor) -> Tensor:
+        """`y` in this module's precision, which the noise then takes from it."""
+        return y.to(from_pairs(self.pilots).dtype)
 
     def arrange(self, y: Tensor, noise: Tensor, pilots: Tensor | None) -> Observation:
         """`observe`, for samples and `noise_levels` that are checked already."""

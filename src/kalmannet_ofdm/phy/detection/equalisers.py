@@ -48,7 +48,8 @@ def _from_planes(planes: Tensor) -> Tensor:
     return (torch.complex(parts[0], parts[1]) if len(parts) == 2 else as_complex(parts[0])).movedim(0, 2)
 
 
-def _given(y: Tensor, channel: Tensor, noise: Tensor, prior_llr: Tensor | None) -> list[Tensor]:
+def given(y: Tensor, channel: Tensor, noise: Tensor, prior_llr: Tensor | None) -> list[Tensor]:
+    """The tensors among a detector's arguments."""
     return [y, channel, noise] if prior_llr is None else [y, channel, noise, prior_llr]
 
 
@@ -84,11 +85,9 @@ class OrthogonalCombiner(nn.Module):
         with_llr: bool,
     ) -> Symbols:
         if not torch.jit.is_scripting() and native.applies(
-            _given(y, channel, noise, prior_llr) + [self.generators]
+            given(y, channel, noise, prior_llr) + [self.generators]
         ):
-            constellation = self.constellation
-            plain = (constellation.amplitudes * constellation.scale).view(-1, 1, 1, 1, 1)
-            levels = plain if order is None else constellation.levels(order[:, 0])
+            levels = self.constellation.level_table(order)
             parts = compiled.combine(y, channel, noise, prior_llr, hard, with_llr, levels, self.generators)
             return Symbols(parts[0], parts[1], parts[2], parts[3] if with_llr else None)
         slots, tx, axes = y.shape[3], channel.shape[3], self.constellation.num_axes
@@ -140,7 +139,7 @@ class JointSearch(nn.Module):
         with_llr: bool,
     ) -> Symbols:
         if not torch.jit.is_scripting() and native.applies(
-            _given(y, channel, noise, prior_llr) + [self.statistics]
+            given(y, channel, noise, prior_llr) + [self.statistics]
         ):
             parts = compiled.search(y, channel, noise, prior_llr, hard, with_llr, self.statistics)
             return Symbols(parts[0], parts[1], parts[2], parts[3] if with_llr else None)

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor, nn
 
+from kalmannet_ofdm import native
 from kalmannet_ofdm._tensors import abs2, as_complex
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.native import detection as compiled
 from kalmannet_ofdm.phy.constellation import Constellation, bit_llr, log2_e
-from kalmannet_ofdm.phy.detection.equalisers import outer
+from kalmannet_ofdm.phy.detection.equalisers import given, outer
 from kalmannet_ofdm.phy.detection.protocol import Symbols
 
 
@@ -32,6 +34,11 @@ class PairSearch(nn.Module):
         hard: bool,
         with_llr: bool,
     ) -> Symbols:
+        tensors = given(y, channel, noise, prior_llr) + [self.constellation.amplitudes]
+        if not torch.jit.is_scripting() and not hard and native.applies(tensors):
+            table = self.constellation.level_table(order)
+            parts = compiled.search_pairs(y, channel, noise, prior_llr, with_llr, table)
+            return Symbols(parts[0], parts[1], parts[2], parts[3] if with_llr else None)
         # Tensors are [label, axis, stream, frame, block, tone], and scores are base-2 logarithms.
         h, weight, bits = channel.permute(2, 3, 0, 1, 4), log2_e() / noise, self.constellation.bits_per_axis
         matched = (h.conj() * y.permute(2, 3, 0, 1, 4)).sum(dim=0) * (2**0.5 * weight)
