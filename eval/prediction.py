@@ -1,16 +1,30 @@
 """Channel prediction, for docs/prediction.md.
 
-`recordings` needs KALMANNET_OFDM_DATA: a folder that holds csi_robot/. Run `speed` on a quiet machine.
+`recordings` and `short` need KALMANNET_OFDM_DATA: a folder that holds csi_robot/ and csi_static/.
+Run `speed` on a quiet machine.
 """
 
 import itertools
 import statistics
+import time
 
 import link_adaptation
+import numpy as np
 import prediction_values
 import torch
-from common import best_time, cached, db, publish, publish_figure, rate, recording_split, run_sections, table
-from prediction_values import DOPPLER, fading
+from common import (
+    best_time,
+    cached,
+    data_folder,
+    db,
+    publish,
+    publish_figure,
+    rate,
+    recording_split,
+    run_sections,
+    table,
+)
+from prediction_values import DOPPLER, fading, to_db
 
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.channels import Random
@@ -19,7 +33,15 @@ from kalmannet_ofdm.evaluation.forecast import forecast_recording
 from kalmannet_ofdm.evaluation.forecast_plot import plot_forecast
 from kalmannet_ofdm.evaluation.plots import new_figure
 from kalmannet_ofdm.io.channels import read_recording
-from kalmannet_ofdm.prediction import Analysis, LearnedPredictor, Predictor, RateSelector, pilots
+from kalmannet_ofdm.prediction import (
+    Analysis,
+    Fading,
+    LearnedPredictor,
+    Predictor,
+    RateSelector,
+    pilots,
+    sample_channel,
+)
 from kalmannet_ofdm.training.config import load_config
 
 
@@ -95,64 +117,134 @@ def adaptation():
     publish("prediction", "adaptation", table(["error rate / bits a symbol", "12 dB", "18 dB"], body))
 
 
-def winner():
-    """The analytic fit gets the order, method and stride that do best on validation draws."""
-    config = load_config("predictor")
-    grid = config.grid(600)
+def winner_series(speed, length, split, count):
+    config, random = load_config("predictor"), Random(speed, split=split)
+    channel = config.channel.replace(speed_kmh=speed).sample(config.grid(length), count, random)
+    return [Recording("winner", x[None]) for x in channel + 0.1 * random.complex_normal(*channel.shape)]
 
-    def gains(speed, steps, split, count, model=None, **fit):
-        random = Random(speed, split=split)
-        channel = config.channel.replace(speed_kmh=speed).sample(grid, count, random)
-        noisy = channel + 0.1 * random.complex_normal(*channel.shape)
-        trials = [
-            forecast_recording(Recording("winner", x[None]), steps, model, **fit).figures for x in noisy
-        ]
+
+def winner():
+    """The tuned fit gets the order and stride that do best on validation draws."""
+
+    def errors(series, steps, model=None, **fit):
+        trials = [forecast_recording(x, steps, model, **fit).figures for x in series]
         return [
             statistics.mean(t[key] for t in trials)
             for key in ("hold_nmse_db", "nmse_db", "nmse_predicted_db")
         ]
 
     def row(speed, steps):
+        validation, test = winner_series(speed, 600, "validation", 6), winner_series(speed, 600, "test", 24)
         fits = [
-            {"order": order, "method": method, "stride": stride}
-            for order, method, stride in itertools.product((4, 8), ("autocorrelation", "modified"), (1, 3))
+            {"order": order, **stride} for order in (2, 4, 8) for stride in ({}, {"stride": 1}, {"stride": 3})
         ]
-        fit = min(fits, key=lambda fit: gains(speed, steps, "validation", 4, **fit)[1])
-        found = [gains(speed, steps, "test", 24, **fit)]
-        found += [gains(speed, steps, "test", 24, model) for model in (LearnedPredictor(steps), "learned")]
+        fit = min(fits, key=lambda fit: errors(validation, steps, **fit)[1])
+        found = [errors(test, steps), errors(test, steps, **fit)]
+        found += [errors(test, steps, model) for model in (LearnedPredictor(steps), "learned")]
+        print(f"tuned at {speed} km/h, {steps} steps: {fit}")
         return [f"{speed} km/h, {steps} steps", db(found[0][0]), *(f"{db(x[1])} ({db(x[2])})" for x in found)]
 
     body = [
         cached(("winner forecast", *case), lambda case=case: row(*case))
         for case in ((15, 8), (50, 2), (50, 5))
     ]
-    header = ["NMSE in dB (claimed)", "hold", "fit on the first half", "sliding fit", "learned"]
+    header = ["NMSE in dB (claimed)", "hold", "`predict`", "`predict`, tuned", "untrained", "learned"]
     publish("prediction", "winner", table(header, body))
 
 
 def recordings():
     body, gains = [], []
-    for split, files in recording_split().items():
-        for file in files:
-            recording = read_recording(file)
-            trials = [
-                forecast_recording(recording, 5, model) for model in (None, LearnedPredictor(5), "learned")
-            ]
-            gains.append([trial.figures["gain_db"] for trial in trials])
-            body.append(
-                [
-                    recording.name[:-4],
-                    split,
-                    db(trials[0].figures["hold_nmse_db"]),
-                    *(db(x, 2) for x in gains[-1]),
-                ]
-            )
-            if recording.name.startswith("los_a_L4"):
-                publish_figure(plot_forecast(trials[0]), "forecast")
-    for label, rows in (("all", gains), ("test", gains[-4:])):
-        body.append(["median", label, "", *(db(statistics.median(x), 2) for x in zip(*rows))])
-    header = ["gain over holding, dB", "split", "hold NMSE", "`predict`", "sliding fit", "learned"]
+    for file in recording_split()["test"]:
+        recording = read_recording(file)
+        trials = [forecast_recording(recording, 5, model) for model in (None, LearnedPredictor(5), "learned")]
+        refitted = forecast_recording(recording, 5, segment=128)
+        # Only the steps that the others forecast count.
+        error = (
+            (refitted.forecast - refitted.truth)[:, -trials[0].figures["num_steps"] :].abs().square().nansum()
+        )
+        holding = (
+            (refitted.held - refitted.truth)[:, -trials[0].figures["num_steps"] :].abs().square().nansum()
+        )
+        gains.append([trial.figures["gain_db"] for trial in trials])
+        gains[-1].insert(1, float(to_db(holding / error)))
+        body.append(
+            [recording.name[:-4], db(trials[0].figures["hold_nmse_db"]), *(db(x, 2) for x in gains[-1])]
+        )
+        if recording.name.startswith("los_a_L4"):
+            publish_figure(plot_forecast(trials[0]), "forecast")
+    body.append(["median", "", *(db(statistics.median(x), 2) for x in zip(*gains))])
+    header = ["gain over holding, dB", "hold NMSE", "`predict`", "`--segment 128`", "untrained", "learned"]
     publish("prediction", "recordings", table(header, body))
+
+
+def short():
+    def stretches(logs, length):
+        return [
+            log._replace(channel=log.channel[..., t : t + length, :], times=log.times[t : t + length])
+            for log in logs
+            for t in range(0, len(log.times) - length + 1, length)
+        ]
+
+    still = [read_recording(data_folder("csi_static") / "sample_0x5_64_3000.npz")]
+    moving, body = [read_recording(file) for file in recording_split()["test"]], []
+    for length in (64, 200):
+        for label, logs in (
+            ("a still room", stretches(still, length)),
+            ("the robot", stretches(moving, length)),
+            ("WINNER II, 15 km/h", winner_series(15, length, "test", 24)),
+        ):
+            trials = [forecast_recording(log, 5).figures for log in logs]
+            gains = np.array([t["gain_db"] for t in trials])
+            misses = np.array([abs(t["nmse_predicted_db"] - t["nmse_db"]) for t in trials])
+            lost = f"{(gains < 0).sum()} of {len(gains)}"
+            spread = (
+                f"{db(np.median(gains))} / {db(gains.min())}",
+                f"{db(np.median(misses))} / {db(misses.max())}",
+            )
+            body.append([f"{label}, {length} steps", spread[0], lost, spread[1]])
+    header = ["log", "gain, median / worst", "logs that lose", "claim's miss, median / worst"]
+    publish("prediction", "short", table(header, body))
+
+
+def stations():
+    sites, tones, length, steps = ((25, 0.01), (15, 0.03), (5, 0.02)), 24, 1600, 4
+    model = Fading.stack([fading("C2", tones, snr, nu, 0.5, spacing=60e3) for snr, nu in sites])
+    random, body = Random(0, split="test"), []
+    channel, noise = sample_channel(model, 4, length, random), random.complex_normal(4, length, tones)
+    for label, design in (("superimposed", pilots.superimposed), ("dedicated", pilots.dedicated)):
+        sent = design(4, len(sites)).repeat(1, 1, tones // 4)
+        received = Recording("sites", ((sent * channel).sum(dim=2) + noise)[:, None, None])
+        truth = channel.transpose(1, 2)[:, None]
+        fits = [
+            forecast_recording(received, steps, pilots=sent, channel=truth, order=k).figures["inputs"]
+            for k in (2, 4)
+        ]
+        rows = {
+            "the true model, by `Analysis`": Analysis(model, 1.0, sent, 1e-6)
+            .nmse_db(steps, by_input=True)
+            .tolist(),
+            "`predict`": [row["nmse_db"] for row in fits[0]],
+            "`predict --order 4`": [row["nmse_db"] for row in fits[1]],
+            "hold": [row["hold_nmse_db"] for row in fits[0]],
+        }
+        body += [[label, name, *map(db, row)] for name, row in rows.items()]
+    header = ["pilots", "NMSE in dB", *(f"SNR {snr} dB, `doppler` {nu}" for snr, nu in sites)]
+    publish("prediction", "stations", table(header, body))
+
+
+def wide():
+    random, body = Random(0, split="test"), []
+    channel = sample_channel(fading("C2", 256, 25, 0.01, 0.5, spacing=312.5e3), 1, 2000, random)[:, :, 0]
+    log = Recording("wide", (channel + random.complex_normal(*channel.shape))[:, None, None], coherent=False)
+    for label, options in (
+        ("`predict`", {}),
+        ("`--segment 128`", {"segment": 128}),
+        ("`--predictor learned`", {"model": "learned"}),
+    ):
+        start = time.process_time()
+        forecast_recording(log, 5, **options)
+        body.append([label, f"{time.process_time() - start:.0f}"])
+    publish("prediction", "wide", table(["2000 packets of 256 tones", "CPU seconds"], body))
 
 
 @torch.no_grad()
@@ -172,4 +264,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run_sections(values, design, adaptation, winner, recordings, speed)
+    run_sections(values, design, adaptation, winner, recordings, short, stations, wide, speed)
