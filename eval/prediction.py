@@ -1,7 +1,6 @@
 """Channel prediction, for docs/prediction.md.
 
 `recordings` and `short` need KALMANNET_OFDM_DATA: a folder that holds csi_robot/ and csi_static/.
-Run `speed` on a quiet machine.
 """
 
 import itertools
@@ -13,7 +12,6 @@ import numpy as np
 import prediction_values
 import torch
 from common import (
-    best_time,
     cached,
     data_folder,
     db,
@@ -232,6 +230,12 @@ def stations():
     publish("prediction", "stations", table(header, body))
 
 
+def cpu_time(run, *arguments, **options):
+    start = time.process_time()
+    run(*arguments, **options)
+    return time.process_time() - start
+
+
 def wide():
     random, body = Random(0, split="test"), []
     channel = sample_channel(fading("C2", 256, 25, 0.01, 0.5, spacing=312.5e3), 1, 2000, random)[:, :, 0]
@@ -241,9 +245,7 @@ def wide():
         ("`--segment 128`", {"segment": 128}),
         ("`--predictor learned`", {"model": "learned"}),
     ):
-        start = time.process_time()
-        forecast_recording(log, 5, **options)
-        body.append([label, f"{time.process_time() - start:.0f}"])
+        body.append([label, f"{cpu_time(forecast_recording, log, 5, **options):.0f}"])
     publish("prediction", "wide", table(["2000 packets of 256 tones", "CPU seconds"], body))
 
 
@@ -258,7 +260,7 @@ def speed():
 
     for label, run in (("a whole series", lambda predictor: predictor(y)), ("step by step", stream)):
         predictors = [Predictor(fading(tones=8), 2, frozen=frozen) for frozen in (False, True)]
-        full, frozen = (best_time(lambda p=p, run=run: run(p)) / 2000 * 1e6 for p in predictors)
+        full, frozen = (min(cpu_time(run, p) for _ in range(5)) / 2000 * 1e6 for p in predictors)
         body.append([label, f"{full:.0f}", f"{frozen:.1f}", f"{full / frozen:.0f}×"])
     publish("prediction", "speed", table(["µs a step", "full recursion", "frozen gains", "ratio"], body))
 
