@@ -183,7 +183,7 @@ def short():
             for t in range(0, len(log.times) - length + 1, length)
         ]
 
-    still = [read_recording(data_folder("csi_static") / "sample_0x5_64_3000.npz")]
+    still = [read_recording(data_folder("csi_static") / "sample_0x5_64_3000.dat")]
     moving, body = [read_recording(file) for file in recording_split()["test"]], []
     for length in (64, 200):
         for label, logs in (
