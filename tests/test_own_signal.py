@@ -1,5 +1,7 @@
 """Files that describe their own grid, from raw samples to a fine-tuned receiver."""
 
+import json
+
 import numpy as np
 import pytest
 import scipy.io
@@ -9,6 +11,7 @@ from on_air import on_air
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.io.layout import Layout
 from kalmannet_ofdm.io.own_grid import read_grid
+from kalmannet_ofdm.training.data import _where_known
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 GRID = kn.Grid(num_tones=36, num_ofdm_symbols=7, prefix_s=4.69e-6, num_rx=2, pilots={0: 9, 3: "2:4:34", 6: 9})
@@ -144,3 +147,57 @@ def test_synchronise_writes_what_receive_reads(cli, cli_error, out):
     cli("receive", out, "--receiver", "em", "--equalised")
     data = grid.data_mask().numpy()
     assert np.abs(np.load("result.npz")["equalised"] - air.sent)[..., data].mean() < 0.1
+
+
+def test_benchmark_ranks_receivers_without_truth(cli, tmp_path):
+    arrays = arrays_of(count=24, snr_db=15)
+    np.savez("=truth.npz", **arrays)
+    np.savez("blind.npz", **{name: x for name, x in arrays.items() if name not in ("bits", "symbols")})
+    rows = {}
+    for name in ("blind", "=truth"):
+        cli("benchmark", f"{name}.npz", "--receivers", "ls,em", "--out", name)
+        rows[name] = json.loads((tmp_path / name / "results.json").read_text())["rows"]
+    ls, em = rows["=truth"]
+    assert [row["hidden_db"] for row in rows["blind"]] == [ls["hidden_db"], em["hidden_db"]]
+    # No estimate that has not seen the hidden pilots can get below their noise.
+    assert -16.5 < em["hidden_db"] < -13.5 and ls["hidden_gap_db"] > ls["hidden_gap_error_db"] > 0
+    assert em["ber_low"] < em["ber"] < em["ser"] < ls["ser"] and "ber" not in rows["blind"][0]
+    assert rows["blind"][1]["evm_db"] <= em["evm_db"] == pytest.approx(-16.5, abs=2)
+    assert "'=truth.npz" in (tmp_path / "=truth/results.csv").read_text()
+
+
+def test_a_prior_fitted_to_received_frames_beats_the_wide_one(cli):
+    arrays = arrays_of(count=60, snr_db=15)
+    np.savez("own.npz", **{name: x for name, x in arrays.items() if name not in ("bits", "symbols")})
+    cli("fit", "own.npz", "--out", "prior.npz")
+    scenario = kn.Scenario(grid=GRID, channel={"model": "jakes", "profile": "EVA", "doppler_hz": 200})
+    priors = {"true": scenario, "wide": GRID, "fitted": kn.Scenario(grid=GRID, prior={"file": "prior.npz"})}
+    receivers = {name: kn.load_receiver("kalman", prior) for name, prior in priors.items()}
+    true, wide, fitted = (
+        row["nmse_db"] for row in kn.benchmark(scenario, receivers, 15, 100, seed=1)["rows"]
+    )
+    assert fitted < true + 0.5 < wide - 0.5
+
+
+def test_known_symbols_teach_as_their_bits_would():
+    grid = GRID.replace(space_time_code="multiplex2", modulation=["qpsk", "64qam"])
+    bits = torch.randint(2, (3, grid.num_bits))
+    symbols = kn.phy.Transmitter(grid)(bits)
+    symbols[:, :, 4:] = 0
+    target = _where_known(symbols, grid, torch.zeros(bits.shape))
+    known = int(grid.cell_bits()[:4].sum())
+    assert torch.equal(target[:, :known].sign(), 2.0 * bits[:, :known] - 1) and not target[:, known:].any()
+
+
+@pytest.mark.filterwarnings("ignore:no step scored better")
+def test_a_mat_file_gives_a_fine_tuned_exported_receiver(cli):
+    save_matlab("rx.mat")
+    cli("train", "rx.mat", *MATLAB, "steps=2", "batch_size=2", "--out", "mine")
+    cli("export", "mine/best.ckpt", "--out", "mine.pt")
+    assert figure(cli("receive", "rx.mat", *MATLAB, "--receiver", "mine/best.ckpt"), "BER") < 2e-3
+    stored = scipy.io.loadmat("rx.mat")
+    y, pilots = torch.tensor(stored["rxGrid"].T), torch.tensor(stored["refGrid"].T[:, None])
+    llr = torch.jit.load("mine.pt")(y, None, pilots)[0]
+    assert ((llr > 0).numpy() != (np.load("result.npz")["llr"] > 0)).mean() < 1e-3
+    with pytest.raises(UserWarning, match="trained or validated on rx"):
+        cli("benchmark", "rx.mat", *MATLAB, "--receivers", "mine/best.ckpt")

@@ -4,7 +4,7 @@ import torch
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.phy.detection.linear import equalise
 from kalmannet_ofdm.receivers.diagnosis import diagnose, spreads
-from kalmannet_ofdm.receivers.levels import find_gain
+from kalmannet_ofdm.receivers.levels import estimate_noise, find_gain
 
 LTE = kn.Grid(
     num_tones=72, num_ofdm_symbols=14, prefix_s=4.69e-6, num_rx=2, pilots={0: 12, 4: 12, 7: 12, 11: 12}
@@ -100,3 +100,10 @@ def test_one_gain_serves_fading_frames_and_not_those_of_a_gain_control(antennas)
     for gain in (10 ** torch.linspace(-1, 1, 60), torch.tensor([100.0] + [1] * 59)):
         scaled = y * gain[:, None, None, None]
         assert torch.allclose(find_gain(receiver, scaled, None), find_gain(receiver, scaled, None, "frame"))
+
+
+@pytest.mark.parametrize("name", ["ls", "kalman", "ep"])
+def test_the_noise_is_found_around_any_receiver_with_a_wide_prior(name):
+    frames = link(LTE.replace(num_rx=1)).simulate(12, 20)
+    found = estimate_noise(kn.load_receiver(name, LTE.replace(num_rx=1)), frames.y)
+    assert 0.4 < found.median() / 0.01 < 1.6

@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from kalmannet_ofdm.cli import options
+from kalmannet_ofdm.errors import InputError
 
 if TYPE_CHECKING:
     import torch
 
     from kalmannet_ofdm.evaluation.benchmark import Benchmark
+    from kalmannet_ofdm.evaluation.frame_files import FrameFile
     from kalmannet_ofdm.simulation.scenario import Scenario
 
 
@@ -41,6 +43,8 @@ if TYPE_CHECKING:
 @click.option("--target-ber", type=float, default=1e-2, help="Where SNR gains are read off.")
 @click.option("--batch-size", type=options.COUNT, help="Frames at a time.  [default: suits the device]")
 @options.channels
+@options.modulation
+@options.frames_scenario
 @click.option(
     "--out",
     default="results",
@@ -57,6 +61,8 @@ def benchmark(
     receivers: str | None,
     snr: str | None,
     channels: Sequence[str],
+    modulation: str | None,
+    frames_scenario: str | None,
     out: str,
     layout: Any,
     device: str,
@@ -67,18 +73,31 @@ def benchmark(
 
     SCENARIO is a preset or a YAML file; by default winner. Under torchrun the frames are split
     over the ranks. Each finished SNR is saved, and the same command resumes an interrupted run.
+
+    SCENARIO may also be a file of received frames, as `receive` reads. It needs no truth: receivers
+    are ranked by how well they predict pilots that are hidden from them.
     """
     from kalmannet_ofdm.evaluation.benchmark import Benchmark
+    from kalmannet_ofdm.evaluation.frame_files import open_frames
     from kalmannet_ofdm.evaluation.report import PAGE, RESULTS, TABLE
+    from kalmannet_ofdm.io.config import merged
     from kalmannet_ofdm.io.files import output_folder
+    from kalmannet_ofdm.io.own_grid import is_array_file
+    from kalmannet_ofdm.simulation.scenario import Scenario
 
-    chosen = options.to_scenario(scenario, assignments, **options.replayed(channels, layout))
     # A comma inside brackets belongs to an option's list.
-    names = (
-        chosen.compare
-        if receivers is None
-        else [n.strip() for n in re.split(r",(?![^\[]*\])", receivers) if n.strip()]
-    )
+    listed = [name.strip() for name in re.split(r",(?![^\[]*\])", receivers or "") if name.strip()]
+    changes = options.to_changes(assignments, modulation)
+    if is_array_file(scenario):
+        if snr or channels:
+            raise InputError("--snr and --channels are for a scenario, and not for received frames")
+        opened = open_frames(scenario, layout, frames_scenario, changes)
+        folder = output_folder(out, RESULTS, TABLE, PAGE)
+        return _on_received(scenario, opened, None if receivers is None else listed, folder, device, settings)
+    if frames_scenario is not None:
+        raise InputError("--scenario is for a file of received frames; give a scenario as the argument")
+    chosen = Scenario.load(scenario, merged(changes, options.replayed(channels, layout)))
+    names = chosen.compare if receivers is None else listed
     folder = output_folder(out, RESULTS, TABLE, PAGE)
     _warn_of_seen_recordings(chosen, names)
     with _ranks(options.to_device(device)) as (rank, own_device):
@@ -94,6 +113,29 @@ def benchmark(
             raise
     if rank == 0:
         _report(run, folder)
+
+
+def _on_received(
+    file: str,
+    opened: "FrameFile",
+    names: Sequence[str] | None,
+    folder: Path,
+    device: str,
+    settings: dict[str, Any],
+) -> None:
+    import torch
+
+    from kalmannet_ofdm.evaluation import recorded_benchmark
+
+    names, seed = recorded_benchmark.DEFAULT_RECEIVERS if names is None else names, settings["seed"]
+    frames = opened.frames.select(torch.arange(len(opened.frames.y))[: settings["frames"]])
+    _warn_of_seen_recordings(opened.scenario, names, [Path(file)])
+    with options.progress_bar(Path(file).name) as progress:
+        rows = recorded_benchmark.benchmark_recorded(
+            frames, opened.scenario, names, seed=seed, device=options.to_device(device), progress=progress
+        )
+    about = {"file": Path(file).name, "seed": seed, "settings": opened.scenario.plain()}
+    click.echo(f"Wrote {recorded_benchmark.write_recorded_report(rows, about, folder)}")
 
 
 def _resume(run: "Benchmark", folder: Path, rank: int) -> None:
@@ -134,14 +176,15 @@ def _report(run: "Benchmark", folder: Path) -> None:
     click.echo(f"Wrote {page}")
 
 
-def _warn_of_seen_recordings(scenario: "Scenario", names: Sequence[str]) -> None:
+def _warn_of_seen_recordings(scenario: "Scenario", names: Sequence[str], frames: Sequence[Path] = ()) -> None:
     from kalmannet_ofdm.io.files import digest
     from kalmannet_ofdm.loading import checkpoint_of
 
-    for name in names if scenario.recordings.test else ():
+    files = [*scenario.recordings.test, *frames]
+    for name in names if files else ():
         saved = checkpoint_of(name, scenario)
         known = () if saved is None else saved.training.get("recordings", ())
-        seen = [file.name for file in scenario.recordings.test if digest(file) in known]
+        seen = [file.name for file in files if digest(file) in known]
         if seen:
             warnings.warn(f"{name} was trained or validated on {', '.join(seen)}", stacklevel=1)
 

@@ -28,23 +28,45 @@ _antennas = click.option(
     "--antennas", type=options.COUNT, help="Receive antennas to use.  [default: 1, or all with --spatial]"
 )
 @click.option("--spatial", is_flag=True, help="Fit antenna correlation and a line of sight too.")
+@options.modulation
+@options.frames_scenario
+@options.overrides
 @options.layout
-def fit(files: Sequence[str], out: str, layout: Any, **settings: Any) -> None:
-    """Fit a prior to measured channels.
+def fit(
+    files: Sequence[str],
+    out: str,
+    modulation: str | None,
+    frames_scenario: str | None,
+    assignments: Sequence[str],
+    layout: Any,
+    **settings: Any,
+) -> None:
+    """Fit a prior to measured channels, or to received frames as `receive` reads them.
 
     Receivers take it as --set prior.file=PRIOR, and predict as --prior PRIOR.
     """
+    from kalmannet_ofdm.evaluation.frame_files import open_frames
+    from kalmannet_ofdm.evaluation.recorded_prior import fit_received
     from kalmannet_ofdm.io.arrays import check_writable
     from kalmannet_ofdm.io.channels import read_recording
     from kalmannet_ofdm.io.files import check_not_input
+    from kalmannet_ofdm.io.own_grid import holds_frames
     from kalmannet_ofdm.io.priors import save_prior
     from kalmannet_ofdm.priors.recorded import fit_recordings
 
     check_writable(out)
     check_not_input(out, *files)
-    recordings = [read_recording(file, layout) for file in files]
-    prior = fit_recordings(recordings, **settings)
-    save_prior(prior, out, subcarrier=recordings[0].positions())
+    if modulation or frames_scenario or assignments or holds_frames(files[0], layout):
+        if settings.pop("method") or settings.pop("stride") != 1:
+            raise InputError("--method and --stride are for measured channels, and not for received frames")
+        changes = options.to_changes(assignments, modulation)
+        opened = [open_frames(file, layout, frames_scenario, changes) for file in files]
+        grid = opened[0].scenario.grid
+        prior, tones = fit_received(opened, **settings), grid.frequencies() / grid.subcarrier_spacing_hz
+    else:
+        recordings = [read_recording(file, layout) for file in files]
+        prior, tones = fit_recordings(recordings, **settings), recordings[0].positions()
+    save_prior(prior, out, subcarrier=tones)
     click.echo(
         f"Wrote a prior of {prior.num_tones} tones, rank {prior.rank} and order {prior.order} to {out}"
     )

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import click
 
@@ -14,18 +15,31 @@ from kalmannet_ofdm.cli import options
 @click.option(
     "--out", default="runs/latest", metavar="DIR", help="For best.ckpt, last.ckpt and TensorBoard's log."
 )
+@options.modulation
+@options.layout
 @options.overrides
 @options.plugins
-def train(config: str, changes: Sequence[str], out: str, assignments: Sequence[str]) -> None:
+def train(
+    config: str,
+    changes: Sequence[str],
+    out: str,
+    modulation: str | None,
+    layout: Any,
+    assignments: Sequence[str],
+) -> None:
     """Train a learned receiver or predictor, or resume from DIR/last.ckpt.
 
     CONFIG is a shipped config or a YAML file. Any key can be changed, as in steps=500 or
-    scenario.grid.num_rx=4.
+    scenario.grid.num_rx=4. CONFIG may also be a file of received frames, as `receive` reads: then
+    auto is fine-tuned on them.
     """
     from kalmannet_ofdm.io.config import parse_overrides
     from kalmannet_ofdm.training.run import train as run
 
-    best = run(config, out, parse_overrides([*assignments, *changes]))
+    given: dict[str, Any] = {"scenario.grid.modulation": modulation} if modulation else {}
+    if stated := layout.model_dump(exclude_defaults=True):
+        given["layout"] = stated
+    best = run(config, out, {**given, **parse_overrides([*assignments, *changes])})
     if os.environ.get("LOCAL_RANK", "0") == "0":
         click.echo(f"The best checkpoint is {best}")
 

@@ -61,6 +61,12 @@ plugins = click.option(
 modulation = click.option(
     "--modulation", metavar="NAME", help="Of the data, such as 16qam; with it, a file's pilots give its grid."
 )
+frames_scenario = click.option(
+    "--scenario",
+    "frames_scenario",
+    metavar="NAME",
+    help="For received frames that do not describe their grid: gives the grid and the prior.",
+)
 device = click.option("--device", default="cpu", help="A torch device, such as cuda.")
 seed = click.option("--seed", type=click.IntRange(min=0), default=0, help="Names the random draws.")
 

@@ -1,47 +1,19 @@
 """A benchmark's results as files and as a terminal table."""
 
 import base64
-import csv
 import html
-import io
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
-
 from kalmannet_ofdm.evaluation.benchmark import KNOWN_CHANNEL, TARGET_BLER
 from kalmannet_ofdm.evaluation.plots import AXIS_LABELS, new_figure, plot_curves, save_figure
+from kalmannet_ofdm.evaluation.tables import STYLE, Cells, as_csv, as_html, cells, number, print_table, rate
 from kalmannet_ofdm.io.files import PathLike, output_folder, write_text
 
 RESULTS, TABLE, PAGE = "results.json", "results.csv", "report.html"
 _FEW_ERRORS = 20
-Cells = tuple[list[str], list[list[str]]]
-_Column = tuple[str, str, Callable[[dict[str, Any]], str]]  # the key that it needs, its title, its text
-_STYLE = """body{font:15px/1.5 system-ui,sans-serif;max-width:75em;margin:2em auto;padding:0 1em;color:#222}
-div{overflow-x:auto}table{border-collapse:collapse;margin:1em 0;font-size:13px}
-th,td{padding:.15em .6em;text-align:right;border-bottom:1px solid #ddd}td{white-space:nowrap}
-img{max-width:100%;width:35em}pre{background:#f5f5f5;padding:1em;overflow:auto}"""
-
-
-def _number(key: str, title: str, form: str = "") -> _Column:
-    return key, title, lambda row: "–" if row.get(key) is None else format(row[key], form)
-
-
-def _rate(key: str, title: str) -> list[_Column]:
-    """An error rate and its interval."""
-
-    def interval(row: dict[str, Any]) -> str:
-        low, high = row[f"{key}_low"], row[f"{key}_high"]
-        return f"{format(low, '.2e') if low else 0} to {high:.2e}"
-
-    return [
-        (key, title, lambda row: f"{row[key]:.2e}" if row[key] else "0"),
-        (key, "95 % interval", interval),
-    ]
 
 
 def _gap(row: dict[str, Any]) -> str:
@@ -50,23 +22,18 @@ def _gap(row: dict[str, Any]) -> str:
 
 
 _COLUMNS = [
-    _number("snr_db", "SNR dB", "g"),
-    _number("receiver", "receiver"),
-    _number("frames", "frames"),
-    *_rate("ber", "BER"),
-    _number("fer", "FER", ".3f"),
-    _rate("coded_ber", "coded BER")[0],
-    *_rate("bler", "BLER"),
-    _number("goodput_mbps", "goodput Mbit/s", ".4g"),
-    _number("nmse_db", "NMSE dB", ".1f"),
+    number("snr_db", "SNR dB", "g"),
+    number("receiver", "receiver"),
+    number("frames", "frames"),
+    *rate("ber", "BER"),
+    number("fer", "FER", ".3f"),
+    rate("coded_ber", "coded BER")[0],
+    *rate("bler", "BLER"),
+    number("goodput_mbps", "goodput Mbit/s", ".4g"),
+    number("nmse_db", "NMSE dB", ".1f"),
     ("gap_closed", "gap closed", _gap),
-    _number("frames_per_second", "frames/s", ".0f"),
+    number("frames_per_second", "frames/s", ".0f"),
 ]
-
-
-def _cells(rows: Sequence[dict[str, Any]], columns: Sequence[_Column]) -> Cells:
-    shown = [column for column in columns if any(column[0] in row for row in rows)]
-    return [title for _, title, _ in shown], [[text(row) for _, _, text in shown] for row in rows]
 
 
 def _has_known_channel(results: dict[str, Any]) -> bool:
@@ -77,15 +44,15 @@ def _summary_cells(results: dict[str, Any]) -> Cells:
     summaries = results["receivers"]
     ber, bler = f"at BER {results['target_ber']:g}", f"at BLER {results.get('target_bler', TARGET_BLER):g}"
     columns = [
-        _number("receiver", "receiver"),
-        _number("bler_loss_db", f"dB from known channel {bler}", ".2f"),
-        _number("snr_at_target_bler_db", f"SNR dB {bler}", ".2f"),
-        _number("loss_db", f"dB from known channel {ber}", ".2f"),
-        _number("snr_at_target_db", f"SNR dB {ber}", ".2f"),
-        _number("gain_db", f"gain dB over {summaries[0]['gain_over']}", "+.2f"),
-        _number("parameters", "parameters"),
+        number("receiver", "receiver"),
+        number("bler_loss_db", f"dB from known channel {bler}", ".2f"),
+        number("snr_at_target_bler_db", f"SNR dB {bler}", ".2f"),
+        number("loss_db", f"dB from known channel {ber}", ".2f"),
+        number("snr_at_target_db", f"SNR dB {ber}", ".2f"),
+        number("gain_db", f"gain dB over {summaries[0]['gain_over']}", "+.2f"),
+        number("parameters", "parameters"),
     ]
-    return _cells(
+    return cells(
         summaries, [c for c in columns if _has_known_channel(results) or not c[0].endswith("loss_db")]
     )
 
@@ -121,22 +88,8 @@ def _rests_on_few_errors(rows: Sequence[dict[str, Any]], summary: dict[str, Any]
 
 
 def print_tables(results: dict[str, Any]) -> None:
-    console = Console()
-    for cells, remarks in (
-        (_summary_cells(results), _remarks(results)),
-        (_cells(results["rows"], _COLUMNS), []),
-    ):
-        table = Table(box=None, header_style="bold", pad_edge=False)
-        for title in cells[0]:
-            table.add_column(
-                Text(title.replace(" at ", "\nat ")),
-                justify="left" if title == "receiver" else "right",
-                overflow="fold",
-            )
-        for row in cells[1]:
-            table.add_row(*map(Text, row))
-        # A narrow terminal wraps a line; squeezing the columns would break up the numbers.
-        Console(width=max(console.width, 240)).print(table, *map(Text, remarks), Text(), sep="\n")
+    print_table(_summary_cells(results), _remarks(results))
+    print_table(cells(results["rows"], _COLUMNS))
 
 
 def write_results(results: dict[str, Any], out: PathLike) -> None:
@@ -155,7 +108,7 @@ def unfinished_results(out: PathLike) -> dict[str, Any]:
 def write_report(results: dict[str, Any], out: PathLike) -> Path:
     """Write results.json, results.csv, a PNG for each figure and report.html; return the last."""
     folder, rows = output_folder(out), results["rows"]
-    write_text(folder / TABLE, _csv([{"scenario": results["scenario"], **row} for row in rows]))
+    write_text(folder / TABLE, as_csv([{"scenario": results["scenario"], **row} for row in rows]))
     images, is_nr = [], (results["settings"].get("coding") or {}).get("code") == "ldpc"
     for key, label in AXIS_LABELS.items():
         path = folder / f"{key.removesuffix('_db').removesuffix('_mbps')}.png"
@@ -172,31 +125,9 @@ def write_report(results: dict[str, Any], out: PathLike) -> Path:
     return folder / PAGE
 
 
-def _csv(rows: list[dict[str, Any]]) -> str:
-    def as_text(value: Any) -> Any:
-        # A spreadsheet would run such a cell as a formula.
-        is_formula = isinstance(value, str) and (
-            value.lstrip().startswith(tuple("=+-@")) or value.startswith(("\t", "\r"))
-        )
-        return f"'{value}" if is_formula else value
-
-    buffer = io.StringIO()
-    writer = csv.DictWriter(buffer, list(dict.fromkeys(key for row in rows for key in row)))
-    writer.writeheader()
-    writer.writerows({key: as_text(value) for key, value in row.items()} for row in rows)
-    return buffer.getvalue()
-
-
-def _html_table(cells: Cells) -> str:
-    def line(tag: str, values: list[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(value)}</{tag}>" for value in values) + "</tr>\n"
-
-    return f"<div><table>{line('th', cells[0])}{''.join(line('td', row) for row in cells[1])}</table></div>"
-
-
 def _page(results: dict[str, Any], images: list[str]) -> str:
     name, settings = html.escape(results["scenario"]), results["settings"]
-    columns = [_COLUMNS[0], _number("ebn0_db", "Eb/N0 dB", ".1f"), *_COLUMNS[1:]]
+    columns = [_COLUMNS[0], number("ebn0_db", "Eb/N0 dB", ".1f"), *_COLUMNS[1:]]
     unit, measured = "the frame", ""
     if settings["recordings"]["test"]:
         count = max(row.get("units", row["frames"]) for row in results["rows"])
@@ -205,12 +136,12 @@ def _page(results: dict[str, Any], images: list[str]) -> str:
     details = json.dumps({key: results[key] for key in ("seed", "software", "settings")}, indent=1)
     return f"""<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
-<title>{name}: kalmannet_ofdm</title><style>{_STYLE}</style>
+<title>{name}: kalmannet_ofdm</title><style>{STYLE}</style>
 <h1>{name}</h1><p>{html.escape(settings["description"])}</p>{measured}
-{_html_table(_summary_cells(results))}
+{as_html(_summary_cells(results))}
 <p>{html.escape(" ".join(_remarks(results)))}</p>
 <p>{"".join(images)}</p>
-{_html_table(_cells(results["rows"], columns))}
+{as_html(cells(results["rows"], columns))}
 <p>All receivers saw the same frames. Bands and intervals are at 95 %, with {unit} as the unit.
 Where no bit was wrong, the bound assumes that a failed frame has no more wrong bits than at a lower SNR.
 Gap closed is the share of the BER between the better of em and ep, and perfect, that a receiver removes.

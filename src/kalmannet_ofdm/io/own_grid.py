@@ -34,6 +34,11 @@ def is_array_file(name: PathLike) -> bool:
     return is_container(first_bytes(file))
 
 
+def holds_frames(name: PathLike, layout: Layout) -> bool:
+    """Whether a file has received samples, and no measured channel."""
+    return is_array_file(name) and roles_in(name, layout, "y", "channel", "csi") == {"y"}
+
+
 def roles_in(path: PathLike, layout: Layout, *roles: str) -> set[str]:
     """Those of `roles` that the file has an array for."""
     with open_arrays(path) as file:

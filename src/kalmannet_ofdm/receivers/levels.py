@@ -12,6 +12,7 @@ from kalmannet_ofdm._tensors import abs2
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.estimation.noise import expected_misfit
 from kalmannet_ofdm.receivers.base import Receiver, Reception
+from kalmannet_ofdm.receivers.linear import LeastSquaresReceiver
 
 SNAP_DB = 4.0
 
@@ -81,11 +82,15 @@ def noise_around(
     seen = detector.observe(y, _first_guess(receiver, y) if start is None else start, pilots)
     channel = found.channel[:, :, :, :: detector.num_slots].movedim(3, 1)
     variance = found.channel_var[:, :, :, :: detector.num_slots].mean(dim=(1, 2))
-    level = seen.noise
+    level, unseen = seen.noise, torch.zeros_like(seen.noise)
+    if isinstance(receiver, LeastSquaresReceiver) or getattr(receiver, "iterations", None) == 0:
+        # This estimate has not seen the data, so its error is part of their misfit, and is not to be added.
+        unseen = variance[..., detector.used].mean(dim=(1, 2), keepdim=True) * detector.error_gain
+        variance = torch.zeros_like(variance)
     for _ in range(8 if start is not None else 12):
         symbols = detector(seen, channel, level + variance * detector.error_gain)
         level = expected_misfit(seen.y, symbols, channel, variance, detector.error_gain).clamp(min=1e-7)
-    return level.flatten()
+    return torch.maximum(level - unseen, 0.3 * level).flatten()
 
 
 def _first_guess(receiver: Receiver, y: Tensor) -> Tensor:

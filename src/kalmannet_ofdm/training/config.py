@@ -10,9 +10,11 @@ from kalmannet_ofdm import _resources
 from kalmannet_ofdm._settings import Caseless, OneOrMore, Range, Settings, SnrList
 from kalmannet_ofdm.channels.winner import Winner
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.evaluation.frame_files import open_frames
 from kalmannet_ofdm.io.config import find_config, merged, read_config
 from kalmannet_ofdm.io.files import PathLike
 from kalmannet_ofdm.io.layout import Layout
+from kalmannet_ofdm.io.own_grid import is_array_file
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.simulation.scenario import FILE_KEYS, Recordings, Scenario
 
@@ -117,7 +119,7 @@ class TrainConfig(RunConfig):
         init: a checkpoint, or the name of a shipped receiver, to fine-tune.
         frames: files of recorded frames, used in place of simulated ones.
         layout: how those files depart from our conventions.
-        labels: what recorded frames teach from: their `bits`, or the receiver's own `decisions`.
+        labels: what recorded frames teach from: their `bits` or symbols, or the receiver's own `decisions`.
     """
 
     receiver: Annotated[str, Caseless] = "unrolled"
@@ -150,9 +152,31 @@ class TrainConfig(RunConfig):
         return found
 
 
+def _fine_tuning(file: PathLike, changes: dict[str, Any]) -> TrainConfig:
+    """A short, gentle run from shipped weights on a file of received frames."""
+    stated = changes.pop("scenario", {})
+    stated = dict(stated) if isinstance(stated, dict) else {"base": str(stated)}
+    layout = TrainConfig(layout=changes.get("layout", {})).layout
+    frames, scenario, *_ = open_frames(file, layout, stated.pop("base", None), stated)
+    receiver = changes.get("receiver", "auto")
+    defaults = {
+        "receiver": receiver,
+        "init": receiver,
+        "frames": [Path(file).expanduser().resolve()],
+        "labels": "decisions" if frames.bits is None and frames.symbols is None else "bits",
+        "steps": 200,
+        "batch_size": 4,
+        "learning_rate": 1e-3,
+        "validation": {"every": 25, "baseline": "em"},
+    }
+    return TrainConfig(**merged(defaults, changes), scenario=scenario.plain())
+
+
 def load_config(
     source: PathLike, overrides: Mapping[str, Any] | None = None
 ) -> TrainConfig | PredictorConfig:
+    if is_array_file(source):
+        return _fine_tuning(source, merged({}, overrides or {}))
     path = find_config(source, _resources.TRAINING, "training config")
     values = read_config(path, _resources.TRAINING, "training config", _FILE_KEYS)
     try:

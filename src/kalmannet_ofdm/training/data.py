@@ -12,9 +12,10 @@ from kalmannet_ofdm._tensors import from_pairs, to_pairs
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.io.frames import read_frames
 from kalmannet_ofdm.io.layout import Layout
+from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.receivers.base import Receiver
 from kalmannet_ofdm.receivers.levels import find_levels
-from kalmannet_ofdm.receivers.oracles import PerfectOracle
+from kalmannet_ofdm.receivers.oracles import PerfectOracle, Truth
 from kalmannet_ofdm.simulation.scenario import Scenario
 
 _CERTAIN = 30.0
@@ -94,11 +95,23 @@ def _prepared(file: Path, layout: Layout, receiver: Receiver, use_decisions: boo
     y, noise_var = (frames.y / gain[:, None, None, None]).to(torch.complex64), noise_var.float()
     pilots = receiver.grid.pilot_grid()[None] if frames.pilots is None else frames.pilots
     pilots = pilots.to(torch.complex64).expand(len(y), -1, -1, -1)
-    if use_decisions:
+    if not use_decisions and frames.bits is not None:
+        target = _CERTAIN * (2.0 * frames.bits - 1)
+    elif use_decisions or frames.symbols is not None:
         batches = zip(y.split(128), noise_var.split(128), pilots.split(128))
         target = torch.cat([receiver(*batch).llr for batch in batches])
-    elif frames.bits is None:
-        raise InputError(f"{file}: has no `bits`; to train without them, set labels: decisions")
+        if not use_decisions and frames.symbols is not None:
+            target = _where_known(frames.symbols, receiver.grid, target)
     else:
-        target = _CERTAIN * (2.0 * frames.bits - 1)
+        raise InputError(f"{file}: has no `bits`; to train without them, set labels: decisions")
     return to_pairs(y), noise_var, to_pairs(pilots), target
+
+
+def _where_known(symbols: Tensor, grid: Grid, otherwise: Tensor) -> Tensor:
+    """LLRs that are certain of the bits of `symbols` [frame, tx, symbol, tone], where those are not 0."""
+    wired = torch.eye(grid.num_tx, dtype=symbols.dtype)[None, :, :, None, None]
+    truth = Truth(wired.expand(len(symbols), -1, -1, *symbols.shape[2:]), None)
+    llr = PerfectOracle(grid.replace(num_rx=grid.num_tx))(symbols, 1e-4, truth=truth).llr
+    block, tone = grid.bit_mask().nonzero()[:, :2].unbind(1)
+    is_known = (symbols != 0).any(dim=1)[:, block * grid.num_slots, tone]
+    return torch.where(is_known, _CERTAIN * llr.sign(), otherwise)

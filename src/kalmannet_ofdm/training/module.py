@@ -69,7 +69,12 @@ class ReceiverModule(StepwiseModule):
             self.validation_frames = self.scenario.simulator("validation")
         self.baseline = load_receiver(config.validation.baseline, self.scenario).requires_grad_(False)
         self.recordings = [
-            digest(file) for file in (*self.scenario.recordings.train, *self.scenario.recordings.validation)
+            digest(file)
+            for file in (
+                *self.scenario.recordings.train,
+                *self.scenario.recordings.validation,
+                *config.frames,
+            )
         ]
         self._baseline_rows: dict[float, dict[str, Any]] = {}
 

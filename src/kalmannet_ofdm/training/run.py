@@ -37,7 +37,8 @@ def train(config: PathLike, out: PathLike, overrides: Mapping[str, Any] | None =
     """Train a receiver or predictor, or go on from `out`/last.ckpt, and return the path of best.ckpt.
 
     Args:
-        config: the name of a shipped training config, or a YAML file.
+        config: the name of a shipped training config, or a YAML file; or a file of received frames,
+            to fine-tune `auto` on.
         out: the folder for both checkpoints and TensorBoard's log.
         overrides: changes to the config, such as {"steps": 500, "trainer.devices": 2}.
     """
