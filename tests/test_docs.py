@@ -1,4 +1,7 @@
-"""A page's `python` and `sh` blocks run, in order. Commands in `bash` blocks are only parsed."""
+"""A page's `python` and `sh` blocks run, in order. Commands in `bash` blocks are only parsed.
+
+The guide own-signal.md runs as its notebook, in test_notebook.py.
+"""
 
 import importlib
 import re
@@ -19,7 +22,7 @@ def blocks(page):
     return re.findall(r"^```(python|sh|bash|yaml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page.stem != "own-signal"], ids=lambda page: page.stem)
 def test_examples_run(page, cli, tmp_path, monkeypatch):
     if page.stem == "sionna":
         pytest.importorskip("sionna.phy", reason="needs the sionna extra")
