@@ -22,7 +22,9 @@ def blocks(page):
     return re.findall(r"^```(python|sh|bash|yaml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page.stem != "own-signal"], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page) and page.stem != "own-signal"], ids=lambda page: page.stem
+)
 def test_examples_run(page, cli, tmp_path, monkeypatch):
     if page.stem == "sionna":
         pytest.importorskip("sionna.phy", reason="needs the sionna extra")

@@ -1,6 +1,7 @@
 """Files that describe their own grid, from raw samples to a fine-tuned receiver."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -49,7 +50,8 @@ def save_matlab(name, count=12):
 
 def test_a_mat_file_gives_llrs_in_one_command(cli):
     save_matlab("rx.mat")
-    printed = cli("receive", "rx.mat", *MATLAB, "--receiver", "ep", "--out", "out.mat", "--equalised")
+    printed = cli("receive", "rx.mat", *MATLAB, "--out", "out.mat", "--equalised")
+    assert printed.startswith("Receiver auto")
     assert "from the file, for each frame" in printed and figure(printed, "BER") < 2e-3
     assert figure(printed, "SNR") == pytest.approx(25, abs=2)
     assert figure(printed, "gain") == pytest.approx(3e-4, rel=0.25)
@@ -189,15 +191,15 @@ def test_known_symbols_teach_as_their_bits_would():
     assert torch.equal(target[:, :known].sign(), 2.0 * bits[:, :known] - 1) and not target[:, known:].any()
 
 
-@pytest.mark.filterwarnings("ignore:no step scored better")
 def test_a_mat_file_gives_a_fine_tuned_exported_receiver(cli):
     save_matlab("rx.mat")
+    warnings.filterwarnings("ignore", "no step scored better")
     cli("train", "rx.mat", *MATLAB, "steps=2", "batch_size=2", "--out", "mine")
     cli("export", "mine/best.ckpt", "--out", "mine.pt")
     assert figure(cli("receive", "rx.mat", *MATLAB, "--receiver", "mine/best.ckpt"), "BER") < 2e-3
     stored = scipy.io.loadmat("rx.mat")
     y, pilots = torch.tensor(stored["rxGrid"].T), torch.tensor(stored["refGrid"].T[:, None])
     llr = torch.jit.load("mine.pt")(y, None, pilots)[0]
-    assert ((llr > 0).numpy() != (np.load("result.npz")["llr"] > 0)).mean() < 1e-3
+    assert ((llr > 0).numpy() != (np.load("result.npz")["llr"].T > 0)).mean() < 1e-3
     with pytest.raises(UserWarning, match="trained or validated on rx"):
         cli("benchmark", "rx.mat", *MATLAB, "--receivers", "mine/best.ckpt")

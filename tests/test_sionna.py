@@ -109,6 +109,16 @@ def test_the_estimator_takes_any_path_loss():
     assert_close(h_hat[3, 0, :, 0], wanted.channel[3], 1e-5)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_auto_takes_a_long_echo_at_any_path_loss():
+    sent, scenario, frames, y, no = faded_link("EVA", torch.logspace(-7, 2, 8))
+    late = scenario.grid.delay_response(torch.tensor([2.9e-6]))[:, 0]
+    llr = kn.sionna.ChannelEstimator(kn.load_receiver("auto", scenario.grid), sent).llr(y * late, no)
+    known = kn.load_receiver("perfect", scenario)(frames.y, frames.noise_var, truth=frames.truth).llr
+    ours, best = (((x > 0) != frames.bits).sum() for x in (llr[:, 0, 0], known))
+    assert ours <= 1.5 * best + 5
+
+
 def test_the_estimator_warns_once_of_a_prior_that_is_too_narrow():
     sent, scenario, _, y, no = faded_link("ETU", torch.ones(8))
     estimator = kn.sionna.ChannelEstimator(kn.load_receiver("ep:max_delay_s=4e-7", scenario), sent)

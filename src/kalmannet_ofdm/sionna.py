@@ -6,15 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from kalmannet_ofdm._tensors import abs2
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.estimation.noise import path_gain
 from kalmannet_ofdm.phy.resource_grid import from_resource_grid, to_resource_grid
 from kalmannet_ofdm.receivers.base import Receiver, Reception, rescaled
 from kalmannet_ofdm.receivers.diagnosis import diagnose
 
 __all__ = ["ChannelEstimator", "from_resource_grid", "to_resource_grid"]
-# Fading alone keeps a frame's power within about this range.
-_USUAL_POWER = (0.05, 5.0)
 
 
 class ChannelEstimator(nn.Module):
@@ -65,7 +63,9 @@ class ChannelEstimator(nn.Module):
         # Sionna gives each stream unit power, where ours share it.
         count = self.receiver.grid.num_tx
         y, noise = y.flatten(0, 1) / count**0.5, noise.flatten(0, 1) / count
-        gain = self._path_gain(y, noise)
+        gain, used = torch.ones_like(noise[:, :1, None, None]), self.receiver.detector.used
+        if not self.receiver.finds_levels and y.shape[3] == len(used):
+            gain = path_gain(y.detach(), noise.detach().mean(dim=1), used)[:, None, None, None]
         y, noise = y / gain, noise / gain[:, 0, 0].square()
         found = self.receiver(y, noise)
         if not self.is_checked and not torch.compiler.is_compiling():
@@ -73,16 +73,3 @@ class ChannelEstimator(nn.Module):
             for cause in diagnose(self.receiver, y, noise.mean(dim=1), None, found.channel):
                 warnings.warn(cause, stacklevel=3)
         return rescaled(found, gain)
-
-    def _path_gain(self, y: Tensor, noise: Tensor) -> Tensor:
-        """Each frame's RMS amplitude [frame, 1, 1, 1], or 1 where that is what a prior expects."""
-        used = self.receiver.detector.used
-        if self.receiver.finds_levels or y.shape[3] != len(used):
-            return torch.ones_like(noise[:, :1, None, None])
-        total = (abs2(y.detach()).mean(dim=(1, 2)) * used).sum(dim=1) / used.sum()
-        # Far below the noise, the signal's power cannot be measured.
-        unknown = 0.1 * total
-        signal = total - noise.detach().mean(dim=1)
-        is_usual = (signal + unknown > _USUAL_POWER[0]) & (signal - unknown < _USUAL_POWER[1])
-        gain = torch.where(is_usual | (total == 0), 1.0, torch.maximum(signal, unknown).sqrt())
-        return gain[:, None, None, None]

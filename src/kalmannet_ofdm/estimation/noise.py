@@ -1,11 +1,18 @@
 """The gain and the noise level of a frame."""
 
+import math
+
 import torch
+from scipy.special import gammaincinv, polygamma
 from torch import Tensor
 
+from kalmannet_ofdm._tensors import abs2
 from kalmannet_ofdm.estimation.evidence import mean_power, misfit, symbol_doubt, trace
+from kalmannet_ofdm.phy.detection.detector import Detector
 from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.detection.protocol import Symbols
+
+SNAP_DB = 4.0
 
 
 def expected_misfit(
@@ -16,6 +23,17 @@ def expected_misfit(
     used = trace(symbols.energy) > 0
     error = (misfit(y, symbols.mean, channel) + spread / error_gain) * used
     return error.sum(dim=[1, 2], keepdim=True) / used.sum(dim=[1, 2], keepdim=True)
+
+
+def noise_given_channel(
+    detector: Detector, seen: Observation, channel: Tensor, variance: Tensor, steps: int
+) -> Tensor:
+    """EM from `seen.noise` on, with the channel held: [frame]."""
+    level = seen.noise
+    for _ in range(steps):
+        symbols = detector(seen, channel, level + variance * detector.error_gain)
+        level = expected_misfit(seen.y, symbols, channel, variance, detector.error_gain).clamp(min=1e-7)
+    return level.flatten()
 
 
 def noise_from_cavity(
@@ -59,3 +77,45 @@ def frame_gain(seen: Observation, pilot_energy: Tensor, noise: Tensor, error_gai
     received = (mean_power(seen.y) * (sent > 0)).sum(dim=[1, 2], keepdim=True) / count
     signal = torch.maximum(received - noise.mean(dim=2, keepdim=True), 0.1 * received)
     return (signal * count / sent.sum(dim=[1, 2], keepdim=True)).clamp(min=1e-20).sqrt()
+
+
+def estimate_gain(y: Tensor, noise_var: Tensor | None, cells: Tensor, *, each_frame: bool | None) -> Tensor:
+    """The RMS amplitude of the channel, float64 [frame], from the power on `cells` [symbol, tone].
+
+    Unless `each_frame` says, one gain serves all frames if fading can explain how they differ. A common
+    gain within 4 dB of a power of ten is taken as that power: fading moves the estimate by about as
+    much, normalised data passes unchanged, and a change of units changes nothing.
+    """
+    total = torch.cat(
+        [abs2(part[..., cells].to(torch.complex128)).mean(dim=(1, 2)) for part in y.split(1024)]
+    )
+    signal = total if noise_var is None else total - noise_var
+    if each_frame is None:
+        each_frame = _differ_beyond_fading(total, y.shape[1])
+    if not each_frame:
+        total, signal = total.mean(), signal.mean()
+    gain = torch.where(total > 0, torch.maximum(signal, 0.01 * total).sqrt(), 1.0)
+    if not each_frame:
+        decade = 10.0 ** round(math.log10(gain))
+        gain = gain.new_tensor(decade) if abs(20 * math.log10(gain / decade)) <= SNAP_DB else gain
+    return gain.expand(len(y))
+
+
+def _differ_beyond_fading(power: Tensor, antennas: int) -> bool:
+    """Flat Rayleigh fading spreads the frames' power the most: as a gamma variable of shape `antennas`."""
+    level = power[power > 0].log()
+    if len(level) < 2:
+        return False
+    spread = math.sqrt(polygamma(1, antennas))
+    lowest, highest = (math.log(gammaincinv(antennas, q) / antennas) for q in (1e-6, 1 - 1e-6))
+    outlying = level.min() - level.median() < lowest - 1 or level.max() - level.median() > highest + 1
+    return bool(outlying or level.std() > spread * (1 + 2.5 / len(level) ** 0.5))
+
+
+def path_gain(y: Tensor, noise_var: Tensor, used: Tensor) -> Tensor:
+    """Each frame's RMS amplitude [frame], or 1 where fading alone could have taken it from there."""
+    total = (abs2(y).mean(dim=(1, 2)) * used).sum(dim=1) / used.sum()
+    # Far below the noise, the signal's power cannot be measured.
+    signal, unknown = total - noise_var, 0.1 * total
+    is_usual = (signal + unknown > 0.05) & (signal - unknown < 5.0)
+    return torch.where(is_usual | (total == 0), 1.0, torch.maximum(signal, unknown).sqrt())

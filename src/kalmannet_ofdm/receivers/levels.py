@@ -5,54 +5,18 @@ import math
 from typing import NamedTuple
 
 import torch
-from scipy.special import gammaincinv, polygamma
 from torch import Tensor
 
 from kalmannet_ofdm._tensors import abs2
 from kalmannet_ofdm.errors import InputError
-from kalmannet_ofdm.estimation.noise import expected_misfit
+from kalmannet_ofdm.estimation.noise import estimate_gain, noise_given_channel
 from kalmannet_ofdm.receivers.base import Receiver, Reception
 from kalmannet_ofdm.receivers.linear import LeastSquaresReceiver
-
-SNAP_DB = 4.0
 
 
 class Levels(NamedTuple):
     gain: Tensor  # the channel's RMS amplitude, float64 [frame]
     noise_var: Tensor  # of y/gain, [frame]
-
-
-def estimate_gain(y: Tensor, noise_var: Tensor | None, cells: Tensor, *, each_frame: bool | None) -> Tensor:
-    """The RMS amplitude of the channel, float64 [frame], from the power on `cells` [symbol, tone].
-
-    Unless `each_frame` says, one gain serves all frames if fading can explain how they differ. A common
-    gain within 4 dB of a power of ten is taken as that power: fading moves the estimate by about as
-    much, normalised data passes unchanged, and a change of units changes nothing.
-    """
-    total = torch.cat(
-        [abs2(part[..., cells].to(torch.complex128)).mean(dim=(1, 2)) for part in y.split(1024)]
-    )
-    signal = total if noise_var is None else total - noise_var
-    if each_frame is None:
-        each_frame = _differ_beyond_fading(total, y.shape[1])
-    if not each_frame:
-        total, signal = total.mean(), signal.mean()
-    gain = torch.where(total > 0, torch.maximum(signal, 0.01 * total).sqrt(), 1.0)
-    if not each_frame:
-        decade = 10.0 ** round(math.log10(gain))
-        gain = gain.new_tensor(decade) if abs(20 * math.log10(gain / decade)) <= SNAP_DB else gain
-    return gain.expand(len(y))
-
-
-def _differ_beyond_fading(power: Tensor, antennas: int) -> bool:
-    """Flat Rayleigh fading spreads the frames' power the most: as a gamma variable of shape `antennas`."""
-    level = power[power > 0].log()
-    if len(level) < 2:
-        return False
-    spread = math.sqrt(polygamma(1, antennas))
-    lowest, highest = (math.log(gammaincinv(antennas, q) / antennas) for q in (1e-6, 1 - 1e-6))
-    outlying = level.min() - level.median() < lowest - 1 or level.max() - level.median() > highest + 1
-    return bool(outlying or level.std() > spread * (1 + 2.5 / len(level) ** 0.5))
 
 
 def find_gain(receiver: Receiver, y: Tensor, noise_var: Tensor | None, gain: float | str = "auto") -> Tensor:
@@ -82,15 +46,13 @@ def noise_around(
     seen = detector.observe(y, _first_guess(receiver, y) if start is None else start, pilots)
     channel = found.channel[:, :, :, :: detector.num_slots].movedim(3, 1)
     variance = found.channel_var[:, :, :, :: detector.num_slots].mean(dim=(1, 2))
-    level, unseen = seen.noise, torch.zeros_like(seen.noise)
-    if isinstance(receiver, LeastSquaresReceiver) or getattr(receiver, "iterations", None) == 0:
-        # This estimate has not seen the data, so its error is part of their misfit, and is not to be added.
-        unseen = variance[..., detector.used].mean(dim=(1, 2), keepdim=True) * detector.error_gain
-        variance = torch.zeros_like(variance)
-    for _ in range(8 if start is not None else 12):
-        symbols = detector(seen, channel, level + variance * detector.error_gain)
-        level = expected_misfit(seen.y, symbols, channel, variance, detector.error_gain).clamp(min=1e-7)
-    return torch.maximum(level - unseen, 0.3 * level).flatten()
+    steps = 12 if start is None else 8
+    if not (isinstance(receiver, LeastSquaresReceiver) or getattr(receiver, "iterations", None) == 0):
+        return noise_given_channel(detector, seen, channel, variance, steps)
+    # This estimate has not seen the data, so its error is part of their misfit, and is not to be added.
+    total = noise_given_channel(detector, seen, channel, torch.zeros_like(variance), steps)
+    error = variance[..., detector.used].mean(dim=(1, 2)) * detector.error_gain
+    return torch.maximum(total - error, 0.3 * total)
 
 
 def _first_guess(receiver: Receiver, y: Tensor) -> Tensor:
