@@ -164,7 +164,7 @@ def _fine_tuning(file: PathLike, changes: dict[str, Any]) -> TrainConfig:
         "init": receiver,
         "frames": [Path(file).expanduser().resolve()],
         "labels": "decisions" if frames.bits is None and frames.symbols is None else "bits",
-        "steps": 200,
+        "steps": 100,
         "batch_size": 4,
         "learning_rate": 1e-3,
         "validation": {"every": 25, "baseline": "em"},
