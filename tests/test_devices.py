@@ -35,6 +35,7 @@ def test_the_stand_in_enforces_the_rules():
     ("config", "changes"),
     [
         ("winner-impaired", {"options.iterations": 1}),
+        ("auto", {"options.iterations": 1}),
         ("kalmannet-winner", {"options.iterations": 1}),
         ("cnn-winner", {}),
         ("alamouti", {"options.iterations": 1}),
@@ -101,9 +102,9 @@ def test_every_command_with_a_device_is_tested_here():
 
 @pytest.mark.parametrize("preset", _resources.names(_resources.SCENARIOS, ".yaml"))
 def test_benchmark(cli, tmp_path, monkeypatch, preset):
-    scenario = kn.Scenario.load(preset)
-    if scenario.channel is None or "sionna" in scenario.channel.model:
+    if preset.startswith(("sionna", "nr-uplink", "measured")):
         pytest.skip("Sionna refuses a device that is absent, and `measured` needs recordings")
+    scenario = kn.Scenario.load(preset)
     monkeypatch.setattr("kalmannet_ofdm.evaluation.report.write_report", lambda results, folder: folder)
     short = ["--set", "grid.num_ofdm_symbols=8"] if scenario.grid.num_ofdm_symbols > 32 else []
     with PretendCuda() as device:
@@ -113,7 +114,7 @@ def test_benchmark(cli, tmp_path, monkeypatch, preset):
     assert results["rows"][-1]["ber"] < 0.3
 
 
-@pytest.mark.parametrize("receiver", ["ep", "unrolled"])
+@pytest.mark.parametrize("receiver", ["ep", "auto"])
 def test_receive_equals_the_cpu(cli, receiver):
     cli("simulate", "winner", "--frames", 2, "--out", "frames.npz")
     receive = ["receive", "frames.npz", "--scenario", "winner", "--receiver", receiver, "--out"]

@@ -27,7 +27,7 @@ from kalmannet_ofdm.training.module import ReceiverModule
 # Single precision stays well below this, and a wrong kernel far above.
 TOLERANCE = 1e-2
 RECEIVERS = {
-    "winner": ("ls", "lmmse", "em", "ep", "unrolled", "kalmannet", "cnn"),
+    "winner": ("ls", "lmmse", "em", "ep", "auto", "unrolled", "kalmannet", "cnn"),
     "doubly-selective": ("imm",),
 }
 _FRAMES, _SNR_DB = 4, 20.0

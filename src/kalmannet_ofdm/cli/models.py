@@ -89,8 +89,13 @@ def list_all() -> None:
     """Show the scenarios, receivers, checkpoints and training configs."""
     from kalmannet_ofdm import _resources
     from kalmannet_ofdm.io.checkpoint import SHIPPED_PREDICTOR, Checkpoint
+    from kalmannet_ofdm.io.config import read_config
     from kalmannet_ofdm.registry import RECEIVERS
-    from kalmannet_ofdm.simulation.scenario import Scenario
+
+    def described(name: str) -> str:
+        # Read and not built, since some presets need an extra.
+        folder = _resources.SCENARIOS
+        return read_config(folder / f"{name}.yaml", folder, "scenario", ()).get("description", "")
 
     def trained(name: str) -> str:
         if name == SHIPPED_PREDICTOR:
@@ -99,9 +104,7 @@ def list_all() -> None:
         return f"{saved.receiver}, {saved.training['steps']} steps on {saved.training['scenario']}"
 
     sections = {
-        "Scenarios": {
-            name: Scenario.load(name).description for name in _resources.names(_resources.SCENARIOS, ".yaml")
-        },
+        "Scenarios": {name: described(name) for name in _resources.names(_resources.SCENARIOS, ".yaml")},
         "Receivers": {name: entry.summary for name, entry in RECEIVERS.items()},
         "Checkpoints": {name: trained(name) for name in _resources.names(_resources.CHECKPOINTS, ".pt")},
         "Training configs": dict.fromkeys(_resources.names(_resources.TRAINING, ".yaml"), ""),
