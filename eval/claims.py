@@ -174,7 +174,7 @@ def multi_access():
         "Rank": ["em:rank=5", "em", "ep"],
     }
     for axes, (title, curves) in zip(panels, groups.items()):
-        rows = sweep("multi-access", None, snrs, curves, 512)
+        rows = sweep("multi-access", None, snrs, curves, reference.frames)
         plot_curves(axes, rows, "ber", title)
         body += [
             [title, f"`{name}`", *(rate(find(rows, name, snr)["ber"]) for snr in snrs)]
