@@ -61,6 +61,16 @@ def scores(recording, quarter, name):
     return signal.symbol_errors(channel), float(signal.hidden_error_db(channel).max())
 
 
+@torch.no_grad()
+def with_memory(recording, quarter):
+    signal = Broadcast(data_folder("shortwave") / f"{recording}.npz", quarter)
+    receiver, state, parts = kn.receivers.ContinuousReceiver(kn.load_receiver("auto", signal.grid)), None, []
+    for frame in signal.y.split(1):
+        found, state = receiver(frame, state=state)
+        parts.append(found.channel[:, :, 0])
+    return signal.symbol_errors(torch.cat(parts))
+
+
 def shortwave():
     names, rows, worst = ("kalman", "em", "ep", "unrolled", "auto"), [], -np.inf
     for recording in RECORDINGS:
@@ -70,8 +80,10 @@ def shortwave():
             rows.append(
                 [recording, "a quarter" if quarter else "all", *(f"{rate:#.3g}" for rate, _ in found)]
             )
+            remembered = cached(("memory", *keys[0][:2]), lambda key=keys[0]: with_memory(*key[:2]))
+            rows[-1].append(f"{remembered:#.3g}")
             worst = max([worst, *(frame for _, frame in found[2:] if quarter)])
-    text = table(["recording", "pilots", *(f"`{name}`" for name in names)], rows)
+    text = table(["recording", "pilots", *(f"`{name}`" for name in names), "with memory"], rows)
     note = (
         f"The worst frame of `ep`, `unrolled` and `auto` has an error of {worst:.1f} dB on the hidden pilots."
     )

@@ -55,11 +55,18 @@ def train(
     help="pt2 is torch.export's.",
 )
 @click.option("--blocks", is_flag=True, help="Decode too, and return the LDPC code's transport blocks.")
+@click.option("--continuous", is_flag=True, help="Also take and return a state, carried from frame to frame.")
 @click.option("--out", required=True, metavar="FILE")
 @options.overrides
 @options.plugins
 def export(
-    name: str, scenario: str | None, form: str, blocks: bool, out: str, assignments: Sequence[str]
+    name: str,
+    scenario: str | None,
+    form: str,
+    blocks: bool,
+    continuous: bool,
+    out: str,
+    assignments: Sequence[str],
 ) -> None:
     """Write a receiver as a file that runs without this package.
 
@@ -70,7 +77,10 @@ def export(
     from kalmannet_ofdm.loading import checkpoint_of, load_receiver
     from kalmannet_ofdm.phy.fec.codecs import LdpcCodec
     from kalmannet_ofdm.receivers.blocks import BlockReceiver
+    from kalmannet_ofdm.receivers.continuous import ContinuousReceiver
 
+    if blocks and continuous:
+        raise click.UsageError("--blocks and --continuous do not go together")
     output_file(out)
     own = scenario is None and not assignments and checkpoint_of(name, None) is not None
     chosen = None if own else options.to_scenario(scenario or "winner", assignments)
@@ -80,7 +90,8 @@ def export(
         decoder = LdpcCodec(receiver.grid, coding) if coding and coding.code == "ldpc" else None
         click.echo(f"Wrote {export_blocks(BlockReceiver(receiver, decoder), out, form)}")
     else:
-        click.echo(f"Wrote {export_receiver(receiver, out, form)}")
+        module = ContinuousReceiver(receiver) if continuous else receiver
+        click.echo(f"Wrote {export_receiver(module, out, form)}")
 
 
 @click.command("list")

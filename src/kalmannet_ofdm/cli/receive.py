@@ -35,6 +35,9 @@ if TYPE_CHECKING:
 )
 @click.option("--out", default="result.npz", metavar="FILE", help="An .npz, .mat, .h5 or .pt file.")
 @click.option("--equalised", is_flag=True, help="Also write the equalised symbols.")
+@click.option(
+    "--continuous", is_flag=True, help="The frames follow one another: carry the channel across them."
+)
 @click.option("--plot", metavar="FILE", help="Also draw the channel and the constellation, as a PNG.")
 @options.layout
 @options.device
@@ -48,6 +51,7 @@ def receive(
     gain: str,
     out: str,
     equalised: bool,
+    continuous: bool,
     plot: str | None,
     layout: Any,
     device: str,
@@ -81,7 +85,13 @@ def receive(
     click.echo(_about_grid(opened, receiver))
     with options.progress_bar("Receiving") as progress:
         result = receive_recorded(
-            module, frames, gain, opened.scenario.coding, equalised=equalised or bool(plot), progress=progress
+            module,
+            frames,
+            gain,
+            opened.scenario.coding,
+            equalised=equalised or bool(plot),
+            continuous=continuous,
+            progress=progress,
         )
     click.echo(
         _about_link(result, opened, is_noise_given=frames.noise_var is not None and not module.finds_levels)

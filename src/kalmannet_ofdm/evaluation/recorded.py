@@ -14,7 +14,8 @@ from kalmannet_ofdm.evaluation.monte_carlo import default_batch_size
 from kalmannet_ofdm.io.frames import RecordedFrames
 from kalmannet_ofdm.phy import Coding, Grid, Transmitter, make_codec
 from kalmannet_ofdm.phy.detection.linear import equalise
-from kalmannet_ofdm.receivers.base import Receiver
+from kalmannet_ofdm.receivers.base import Receiver, Reception
+from kalmannet_ofdm.receivers.continuous import ContinuousReceiver
 from kalmannet_ofdm.receivers.diagnosis import some_frames, spreads
 from kalmannet_ofdm.receivers.levels import estimate_noise, find_gain, noise_around
 from kalmannet_ofdm.receivers.oracles import Oracle, Truth
@@ -32,21 +33,25 @@ def receive_recorded(
     coding: Coding | None = None,
     *,
     equalised: bool = False,
+    continuous: bool = False,
     progress: Callable[[float], None] = lambda done: None,
 ) -> Result:
     """`llr`, `channel`, `channel_var`, `noise_var` and `gain` in the file's own units, on the CPU.
 
     With `coding` there is also the decoded `message`, and on request the `equalised` symbols.
-    See `find_gain` for `gain`.
+    See `find_gain` for `gain`. `continuous` frames follow one another, and are smoothed with memory.
     """
     if isinstance(receiver, Oracle) and frames.noise_var is None:
         raise InputError("an oracle needs the file's noise_var")
     device = receiver.detector.pilots.device
     scale = find_gain(receiver, frames.y, frames.noise_var, gain)
     codec = None if coding is None else make_codec(receiver.grid, coding).to(device)
+    if continuous and gain == "frame":
+        raise InputError("continuous frames share one gain, so gain cannot be 'frame'")
+    call = _with_memory(receiver) if continuous else receiver
     result: Result = {}
     for index in torch.arange(len(scale)).split(default_batch_size(receiver.grid, device)):
-        found = _receive_batch(receiver, frames.select(index), scale[index], equalised)
+        found = _receive_batch(receiver, call, frames.select(index), scale[index], equalised)
         if codec is not None:
             found["message"] = codec.decode(found["llr"])
         for name, values in found.items():
@@ -57,7 +62,26 @@ def receive_recorded(
     return result
 
 
-def _receive_batch(receiver: Receiver, frames: RecordedFrames, scale: Tensor, equalised: bool) -> Result:
+def _with_memory(receiver: Receiver) -> Callable[..., Reception]:
+    """A function that takes batches of consecutive frames, and remembers across its calls."""
+    continuous, state = ContinuousReceiver(receiver), None
+
+    def call(*arguments: Tensor | None) -> Reception:
+        nonlocal state
+        y, parts = arguments[0], []
+        assert y is not None
+        for t in range(len(y)):
+            frame, noise, pilots = (x if x is None or len(x) == 1 else x[t : t + 1] for x in arguments)
+            found, state = continuous(frame, noise, state, pilots)
+            parts.append(found)
+        return Reception(*map(torch.cat, zip(*parts)))
+
+    return call
+
+
+def _receive_batch(
+    receiver: Receiver, call: Callable[..., Reception], frames: RecordedFrames, scale: Tensor, equalised: bool
+) -> Result:
     device, unit = receiver.detector.pilots.device, scale[:, None, None, None]
     y = (frames.y / unit).to(device)
     noise = None if frames.noise_var is None else (frames.noise_var / scale**2).to(device)
@@ -67,7 +91,7 @@ def _receive_batch(receiver: Receiver, frames: RecordedFrames, scale: Tensor, eq
     if isinstance(receiver, Oracle):
         channel = None if frames.channel is None else frames.channel / unit[..., None]
         arguments.append(Truth(channel, None if frames.bits is None else frames.bits.to(device)))
-    found = receiver(*arguments)
+    found = call(*arguments)
     gain = scale
     if noise is None or receiver.finds_levels:
         noise = noise_around(receiver, y, frames.pilots, found)

@@ -17,6 +17,7 @@ from kalmannet_ofdm.io.portable_graph import follow_input_device
 from kalmannet_ofdm.prediction.predictor import Forecast, Predictor, PredictorState
 from kalmannet_ofdm.receivers.base import Receiver
 from kalmannet_ofdm.receivers.blocks import BlockReceiver
+from kalmannet_ofdm.receivers.continuous import ContinuousReceiver
 from kalmannet_ofdm.receivers.oracles import Oracle
 
 FORMATS = ("torchscript", "pt2")
@@ -69,6 +70,26 @@ class _ScriptedBlocks(_ScriptedReceiver):
         return bits, passed
 
 
+class _ScriptedContinuous(nn.Module):
+    """The same for a receiver with memory."""
+
+    def __init__(self, receiver: nn.Module):
+        super().__init__()
+        self.receiver = receiver
+
+    def forward(
+        self,
+        y: Tensor,
+        noise_var: Tensor | float | None = None,
+        state: list[Tensor] | None = None,
+        pilots: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
+        _warn_of_gradient(y)
+        with torch.no_grad():
+            found, kept = self.receiver(y, noise_var, state, pilots)
+        return found.llr, found.channel, found.channel_var, kept
+
+
 class _ScriptedPredictor(nn.Module):
     """Gives no gradients, for the same reason."""
 
@@ -101,13 +122,22 @@ class _ScriptedStreamPredictor(_ScriptedPredictor):
         return result
 
 
-def export_receiver(receiver: Receiver, path: PathLike, format: str = "torchscript") -> Path:
+def export_receiver(
+    receiver: Receiver | ContinuousReceiver, path: PathLike, format: str = "torchscript"
+) -> Path:
     """Write a module that is called as `llr, channel, channel_var = module(y, noise_var)`.
 
     Load `torchscript` with `torch.jit.load(path)`, and `pt2` with `torch.export.load(path).module()`.
     Both take any number of frames, and follow `.to(device)`. A TorchScript module gives no gradients,
-    and lets `noise_var` be left out where the receiver does.
+    and lets `noise_var` be left out where the receiver does. A `ContinuousReceiver` becomes TorchScript
+    that is called as `llr, channel, channel_var, state = module(y, noise_var, state)`.
     """
+    if isinstance(receiver, ContinuousReceiver):
+        if _checked(receiver.receiver, format) != "torchscript":
+            raise InputError("a receiver with memory exports as torchscript only")
+        with _writing(path) as file:
+            torch.jit.save(torch.jit.script(_ScriptedContinuous(_frozen_copy(receiver))), file)
+        return Path(path)
     format = _checked(receiver, format)
     with _writing(path) as file:
         if format == "torchscript":

@@ -8,6 +8,7 @@ from kalmannet_ofdm.phy.detection.protocol import SoftDetector, Symbols
 from kalmannet_ofdm.phy.fec.protocol import Decoded, SoftDecoder
 from kalmannet_ofdm.receivers.bands import MultiUserReceiver, SubBandReceiver
 from kalmannet_ofdm.receivers.base import Receiver, Reception
+from kalmannet_ofdm.receivers.continuous import ContinuousReceiver
 from kalmannet_ofdm.receivers.hooks import Assumptions, View
 from kalmannet_ofdm.receivers.imm import ImmReceiver
 from kalmannet_ofdm.receivers.learned.unrolled import UnrolledReceiver
@@ -16,6 +17,7 @@ from kalmannet_ofdm.receivers.stream import StreamingReceiver
 
 __all__ = [
     "Assumptions",
+    "ContinuousReceiver",
     "Decoded",
     "Estimator",
     "Evidence",

@@ -34,6 +34,7 @@ class EmLeastSquaresReceiver(KalmanReceiver):
         **parts: Any,
     ):
         super().__init__(grid, prior, iterations=iterations, symbols=symbols, rule="em", plan=plan, **parts)
+        self.keeps_states = False
 
     def estimate(self, assumed: Assumptions, evidence: Evidence, covariance: bool) -> Posterior:
         precision, information = self.estimator.project(evidence)

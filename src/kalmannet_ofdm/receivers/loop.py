@@ -26,10 +26,11 @@ from kalmannet_ofdm.estimation.evidence import (
     where,
 )
 from kalmannet_ofdm.estimation.kalman import KalmanEstimator, Plan
+from kalmannet_ofdm.estimation.memory import Past, continued, next_belief
 from kalmannet_ofdm.estimation.protocol import Estimator, Posterior
 from kalmannet_ofdm.estimation.safeguard import power_limit, steadied, within_limit
 from kalmannet_ofdm.estimation.timing import advanced, delayed
-from kalmannet_ofdm.kalman import Gaussian, StateSpace, predict
+from kalmannet_ofdm.kalman import Gaussian, StateSpace
 from kalmannet_ofdm.phy.detection.interference import InterferenceRejection
 from kalmannet_ofdm.phy.detection.observation import Observation, select_block, with_noise
 from kalmannet_ofdm.phy.detection.protocol import SoftDetector, Symbols
@@ -108,7 +109,7 @@ class KalmanReceiver(Receiver):
     """
 
     # TorchScript leaves out what these switch off, so a part need not have what it is not asked for.
-    __constants__ = ("by_block",)
+    __constants__ = ("by_block", "has_states")
 
     def __init__(
         self,
@@ -141,7 +142,10 @@ class KalmanReceiver(Receiver):
         self.by_block, self.widen_first_pass = chosen.schedule != "cyclic", chosen.iterations > 0
         self.estimator: Any = KalmanEstimator(grid, prior, plan) if estimator is None else estimator
         self.decoder: Any = decoder
-        if self.by_block and not hasattr(self.estimator, "update"):
+        self.has_states = isinstance(self.estimator, KalmanEstimator)
+        # False in a subclass whose estimate ignores the dynamics, and so cannot be continued.
+        self.keeps_states = self.has_states
+        if self.by_block and not self.has_states:
             raise InputError(f"the {chosen.schedule} schedule needs an estimator that filters block by block")
         self.streams_apart = getattr(self.estimator, "streams", 1) > 1
         if self.streams_apart and not self.is_ep:
@@ -181,11 +185,16 @@ class KalmanReceiver(Receiver):
     def receive(self, seen: Observation, every_stage: bool) -> list[Reception]:
         return self.run(seen, every_stage).stages
 
-    def run(self, seen: Observation, every_stage: bool, to_decode: bool = False) -> Outcome:
-        """The loop. With `to_decode` it ends in the decoder, and gives no final stage."""
+    def run(
+        self, seen: Observation, every_stage: bool, to_decode: bool = False, past: Past | None = None
+    ) -> Outcome:
+        """The loop. With `to_decode` it ends in the decoder, and gives no final stage.
+
+        With a `past`, the frame continues an earlier one.
+        """
         ramp = self.estimator.align(seen)
         seen = advanced(seen, ramp)
-        assumed = self.assume(seen)
+        assumed = self._continuing(self.assume(seen), past)
         evidence, posterior, turns = self._first_pass(seen, assumed, every_stage)
         stages: list[Reception] = []
         decoded: Decoded | None = None
@@ -212,9 +221,8 @@ class KalmanReceiver(Receiver):
                 symbols = self.detect(seen, view, prior_llr, with_llr=False)
             evidence = self._unless_settled(moving, self._evidence(seen, view, symbols, posterior), evidence)
             assumed = revised(assumed, noise=self.reassess(seen, plain, symbols))
-            assumed = revised(
-                self.adapt(seen, assumed, symbols, evidence, posterior, turn), previous=posterior
-            )
+            assumed = self.adapt(seen, assumed, symbols, evidence, posterior, turn)
+            assumed = self._continuing(revised(assumed, previous=posterior), past)
             covariance = self.is_ep or every_stage or turn == turns - 1 or self.tolerance > 0
             posterior = self.estimate(assumed, evidence, covariance)
             if limit is not None:
@@ -354,9 +362,13 @@ class KalmanReceiver(Receiver):
 
     def advance(self, model: StateSpace, posterior: Posterior) -> Gaussian:
         """The prediction for the block after that of `posterior`."""
-        cov = posterior.state_cov
-        assert cov is not None
-        return predict(Gaussian(posterior.state_mean[:, 0], cov[:, 0]), model.transition, model.process_cov)
+        return next_belief(model, posterior)
+
+    def _continuing(self, assumed: Assumptions, past: Past | None) -> Assumptions:
+        if self.has_states:  # noqa: SIM102 (TorchScript resolves this test alone)
+            if past is not None:
+                assumed = revised(assumed, continued(self.model_of(assumed), past))
+        return assumed
 
     def _first_pass(
         self, seen: Observation, assumed: Assumptions, every_stage: bool

@@ -84,7 +84,7 @@ class KalmanNetReceiver(LearnedLoop):
             coding=chosen.coding,
             decoder=decoder,
         )
-        self.width = chosen.width
+        self.width, self.keeps_states = chosen.width, False
         mask = grid.pilot_mask().to(prior.residual)
         with torch.no_grad():
             # The Wiener gain of the fullest pilot block at 15 dB, between columns of equal scale.

@@ -1,0 +1,81 @@
+"""A continuous signal, frame after frame, each smoothed with what the earlier ones taught."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from kalmannet_ofdm._arrays import accepts_arrays
+from kalmannet_ofdm._precision import full_precision
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.estimation.kalman import KalmanEstimator
+from kalmannet_ofdm.estimation.memory import Past, as_evidence, continued, next_belief
+from kalmannet_ofdm.kalman import Gaussian
+from kalmannet_ofdm.receivers.base import Reception, rescaled
+from kalmannet_ofdm.receivers.loop import KalmanReceiver
+
+
+class ContinuousReceiver(nn.Module):
+    """Carries a Kalman receiver's state from frame to frame, in constant memory.
+
+    With a fixed prior, the result is that of one smoother over all evidence up to the frame's end.
+    A receiver that adapts its prior, such as `auto`, gets what its wide prior makes of the past as
+    evidence on the frame's first block.
+    Frames must follow one another with no gap and no jump in phase or gain.
+    Gradients flow through the state, so run under `torch.no_grad()` to keep memory constant.
+    """
+
+    def __init__(self, receiver: nn.Module):
+        super().__init__()
+        if not (isinstance(receiver, KalmanReceiver) and is_smoother(receiver)):
+            raise InputError("memory needs a Kalman smoother with no timing search, such as em, ep or auto")
+        self.receiver, self.adapts = receiver, type(receiver).adapt is not KalmanReceiver.adapt
+
+    @accepts_arrays
+    @full_precision()
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return super().__call__(*args, **kwargs)
+
+    def forward(
+        self,
+        y: Tensor,
+        noise_var: Tensor | float | None = None,
+        state: list[Tensor] | None = None,
+        pilots: Tensor | None = None,
+    ) -> tuple[Reception, list[Tensor]]:
+        """Receive the next frame `y` [signal, rx, symbol, tone], given the last call's state or None."""
+        seen, scale = self.receiver.prepare(y, noise_var, pilots)
+        unit = torch.ones_like(seen.y.real[:, :1, :1, :1, :1])
+        if scale is not None:
+            if scale.shape[1] > 1:
+                raise InputError("memory needs one noise level for all antennas")
+            unit = unit * scale.unsqueeze(1).to(unit.dtype)
+        past = None if state is None else self._past(state, unit)
+        outcome = self.receiver.run(seen, every_stage=False, to_decode=False, past=past)
+        model = self.receiver.estimator.model()
+        model = model if past is None else continued(model, past)
+        posterior = self.receiver.estimator(
+            model, outcome.evidence, covariance=True, all_states=True, in_double=False
+        )
+        first, second = next_belief(model, posterior)
+        if self.adapts:
+            first, second = as_evidence(Gaussian(first, second), self.receiver.estimator.coefficient_cov())
+        return rescaled(outcome.stages[-1], scale), [first, second, unit]
+
+    def _past(self, state: list[Tensor], unit: Tensor) -> Past:
+        if len(state) != 3 or state[2].shape != unit.shape:
+            raise InputError(f"the state is not that of an earlier call on {unit.shape[0]} signals")
+        if not self.adapts:
+            return Past(Gaussian(state[0], state[1]), None)
+        ratio = (unit / state[2]).view(-1, 1, 1).repeat_interleave(state[1].shape[0] // unit.shape[0], dim=0)
+        return Past(None, (state[0] * ratio.square(), state[1] * ratio))
+
+
+def is_smoother(receiver: KalmanReceiver) -> bool:
+    """Whether its estimate is that of the Kalman core on the samples as they are."""
+    estimator = receiver.estimator
+    return (
+        receiver.keeps_states
+        and type(estimator).smooth is KalmanEstimator.smooth
+        and estimator.timing is None
+    )
