@@ -125,6 +125,16 @@ def test_receive_equals_the_cpu(cli, receiver):
         assert device.calls and np.allclose(found["channel"], wanted["channel"], atol=1e-3)
 
 
+def test_a_file_without_noise_is_received_and_benchmarked(cli):
+    grid = kn.Grid(num_tones=16, num_ofdm_symbols=4, pilots=4)
+    y = kn.Scenario(grid=grid, channel={"model": "jakes", "num_taps": 2}).simulate(2, 20).y
+    np.savez("own.npz", y=y, pilots=grid.pilot_grid())
+    own = ["own.npz", "--modulation", "16qam", "--device", "cuda"]
+    with PretendCuda() as device:
+        assert "SNR" in cli("receive", *own, "--equalised")
+        assert "hidden pilots" in cli("benchmark", *own, "--receivers", "ls,em") and device.calls
+
+
 def test_the_sionna_bridge_follows_its_input():
     ofdm = pytest.importorskip("sionna.phy.ofdm", reason="needs the sionna extra")
     grid = ofdm.ResourceGrid(4, 12, 30e3, 1, 1, 4, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1])

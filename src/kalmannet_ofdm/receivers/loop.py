@@ -31,6 +31,7 @@ from kalmannet_ofdm.estimation.protocol import Estimator, Posterior
 from kalmannet_ofdm.estimation.safeguard import power_limit, steadied, within_limit
 from kalmannet_ofdm.estimation.timing import advanced, delayed
 from kalmannet_ofdm.kalman import Gaussian, StateSpace
+from kalmannet_ofdm.phy.detection.energy import EnergySearch
 from kalmannet_ofdm.phy.detection.interference import InterferenceRejection
 from kalmannet_ofdm.phy.detection.observation import Observation, select_block, with_noise
 from kalmannet_ofdm.phy.detection.protocol import SoftDetector, Symbols
@@ -57,6 +58,7 @@ class LoopOptions(Settings):
         tolerance: a frame stops once its estimate moves by less than this fraction of its power.
         coding: decode inside the loop, feeding the decoder's extrinsic LLRs to the detector.
         interference: find the noise's covariance over the antennas, and whiten it before detection.
+        error_by_energy: count the channel's error as |s|²·v for each candidate symbol s, and not as v.
     """
 
     iterations: Annotated[int, Field(ge=0, le=1000)] = 4
@@ -66,6 +68,7 @@ class LoopOptions(Settings):
     tolerance: Annotated[float, Field(ge=0)] = 0.0
     coding: Coding | None = None
     interference: bool = False
+    error_by_energy: bool = False
 
 
 class Outcome(NamedTuple):
@@ -137,6 +140,9 @@ class KalmanReceiver(Receiver):
             if chosen.schedule != "cyclic":
                 raise InputError("rejecting interference needs the cyclic schedule")
             self.detector.rejection = InterferenceRejection(grid)
+        if chosen.error_by_energy and chosen.interference:
+            raise InputError("error_by_energy and interference cannot be combined")
+        self.energy_search: Any = EnergySearch(grid) if chosen.error_by_energy else None
         self.iterations, self.schedule, self.tolerance = chosen.iterations, chosen.schedule, chosen.tolerance
         self.is_ep, self.hard = chosen.rule == "ep", chosen.symbols == "hard"
         self.by_block, self.widen_first_pass = chosen.schedule != "cyclic", chosen.iterations > 0
@@ -295,6 +301,12 @@ class KalmanReceiver(Receiver):
 
     def detect(self, seen: Observation, view: View, prior_llr: Tensor | None, with_llr: bool) -> Symbols:
         """The E-step, with channel error and modelling noise counted as noise."""
+        if self.energy_search is not None:
+            error = view.variance + self.estimator.residual()
+            found = self.energy_search(
+                seen.y, view.channel, view.noise, error, prior_llr, self.hard, with_llr
+            )
+            return self.detector.with_pilots(seen, found)
         return self.detector(
             seen, view.channel, self._total_noise(view), prior_llr, hard=self.hard, with_llr=with_llr
         )

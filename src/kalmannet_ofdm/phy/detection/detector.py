@@ -156,11 +156,12 @@ class Detector(nn.Module):
         if self.rejection is not None:
             # The pilots show the interference, and the data that is detected with their help shows it better.
             y, white = self.rejection(seen.y, channel, noise, self.known(seen.pilots), False)
-            first = self._with_pilots(seen, self.equaliser(y, white, noise, prior_llr, order, False, False))
+            first = self.with_pilots(seen, self.equaliser(y, white, noise, prior_llr, order, False, False))
             y, channel = self.rejection(seen.y, channel, noise, first, True)
-        return self._with_pilots(seen, self.equaliser(y, channel, noise, prior_llr, order, hard, with_llr))
+        return self.with_pilots(seen, self.equaliser(y, channel, noise, prior_llr, order, hard, with_llr))
 
-    def _with_pilots(self, seen: Observation, found: Symbols) -> Symbols:
+    def with_pilots(self, seen: Observation, found: Symbols) -> Symbols:
+        """A detector's moments on the data, the known ones on the pilots, and zero elsewhere."""
         pilot_energy = self.known(seen.pilots).energy
         return Symbols(
             torch.addcmul(seen.pilots, found.mean, seen.data),

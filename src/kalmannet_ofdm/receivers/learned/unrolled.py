@@ -27,7 +27,8 @@ class UnrolledOptions(Settings):
     """The options of `UnrolledReceiver`.
 
     Attributes:
-        iterations, schedule, coding, interference: as in `LoopOptions`. They may change after training.
+        iterations, schedule, coding, interference, error_by_energy: as in `LoopOptions`. They may change
+            after training.
         frame_order: the AR order of a frame's own dynamics, if that is above the prior's.
         prior_steps: steps of the prior network in each iteration; 0 turns it off.
         tone_network: False turns off that network, and the one for `channel_var`.
@@ -45,6 +46,7 @@ class UnrolledOptions(Settings):
     prior_width: Annotated[int, Field(ge=1, le=1024)] = 32
     pool_bands: bool = False
     interference: bool = False
+    error_by_energy: bool = False
 
 
 class UnrolledReceiver(LearnedLoop):
@@ -80,6 +82,7 @@ class UnrolledReceiver(LearnedLoop):
             schedule=chosen.schedule,
             coding=chosen.coding,
             interference=chosen.interference,
+            error_by_energy=chosen.error_by_energy,
         )
         self.prior_steps = chosen.prior_steps
         self.statistics = FrameStatistics(
