@@ -78,8 +78,8 @@ def benchmark_recorded(
                 misses[name] = _hidden_error(
                     _without(hidden, name, scenario).to(device), frames, hidden, scenario
                 )
-            except InputError as error:
-                warnings.warn(f"{name} gets no hidden-pilot score: {error}", stacklevel=2)
+            except InputError as cause:
+                warnings.warn(f"{name} gets no hidden-pilot score: {cause}", stacklevel=2)
         progress(len(rows) / len(receivers))
     best = min(misses.values(), key=lambda errors: float(errors.sum()), default=torch.empty(0))
     for row in rows:

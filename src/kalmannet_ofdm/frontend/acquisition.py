@@ -83,7 +83,7 @@ def _find_symbols(
     )
     line, start = np.unravel_index(np.abs(totals).argmax(), totals.shape)
     chance = num_symbols * np.mean(np.abs(sums) ** 2)
-    found = tuning.after(starts[start] / size)._replace(
+    found = tuning.after(float(starts[start]) / size)._replace(
         symbol_length=tuning.symbol_length * (1 + errors[line]),
         frequency=tuning.frequency + np.angle(totals[line, start]) / (2 * np.pi * tuning.symbol_length),
     )

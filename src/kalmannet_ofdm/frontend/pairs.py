@@ -149,7 +149,7 @@ class PilotPairs:
         errors = -fft.fftfreq(size) / interval
         power = np.abs(fft.fft(by_tone, size)) ** 2
         peak = int(np.where(np.abs(errors) <= limit + abs(errors[1]), power, 0).argmax())
-        count = max(np.count_nonzero(products), 1)
+        count = max(int(np.count_nonzero(products)), 1)
         before, at, after = power[[peak - 1, peak, (peak + 1) % size]]
         if at < _threshold(1, 1) * count or before + after >= 2 * at:
             return Drift(None, offset)
