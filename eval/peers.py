@@ -1,4 +1,4 @@
-"""The three tasks that we share with torch-kf and Sionna, each as a function of a batch size."""
+"""The tasks that we share with dynamax, torch-kf and Sionna."""
 
 import torch
 import torch_kf
@@ -6,6 +6,7 @@ import torch_kf
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.estimation.evidence import em_evidence
 from kalmannet_ofdm.phy import Transmitter
+from kalmannet_ofdm.phy.fec.ldpc import LdpcCode
 
 SNR_DB = 15
 NOISE = 10 ** (-SNR_DB / 10)
@@ -40,6 +41,15 @@ class KnownSymbols:
             return found.state_mean.mT.flatten(2), found.state_cov.diagonal(dim1=2, dim2=3).real
 
         return run
+
+    def compressed(self, count):
+        """The same evidence as 16 white measurements a step, L⁻¹·η = Lᴴ·a + CN(0, I) for J = L·Lᴴ, made real."""
+        seen, sent = self._frames(count)
+        evidence = em_evidence(seen.y, self.receiver.detector.known(sent), seen.noise)
+        precision, information = self.receiver.estimator.project(evidence)
+        root = torch.linalg.cholesky(precision)
+        y = torch.linalg.solve_triangular(root, information, upper=False).permute(0, 3, 1, 2)
+        return embedded(root.mH.resolve_conj()).cpu().numpy(), torch.cat([y.real, y.imag], -1).cpu().numpy()
 
     def torch_kf(self, count):
         """Timed for the filter and the RTS pass alone, with one receive antenna a batch entry."""
@@ -102,3 +112,60 @@ class PilotsOnly:
             self.frames(count).y,
         )
         return lambda: [x[:, 0, :, 0] for x in estimator(y[:, None], torch.tensor(NOISE, device=self.device))]
+
+
+class Uplink:
+    """Slots of `nr-uplink` at an Eb/N0 of 2 dB, from Sionna's transmitter. Both sides go from y to bits."""
+
+    NO = 0.3702
+
+    def __init__(self, slots, device):
+        from sionna import phy
+
+        phy.config.seed, configs = 0, []
+        for port in (0, 2):
+            config = phy.nr.PUSCHConfig()
+            config.carrier.n_size_grid, config.carrier.subcarrier_spacing = 132, 30
+            config.tb.mcs_index, config.dmrs.additional_position, config.dmrs.dmrs_port_set = 14, 1, [port]
+            configs.append(config)
+        self.transmitter = phy.nr.PUSCHTransmitter(configs, device=str(device))
+        self.sionna = phy.nr.PUSCHReceiver(self.transmitter, device=str(device))
+        self.ours = kn.nr.PUSCHReceiver(self.transmitter, 4)
+        sent, self.bits = self.transmitter(slots)
+        channel = kn.Scenario.load("nr-uplink").simulate(slots, 10, device=device).channel
+        clean = (channel * sent[:, None, :, 0]).sum(dim=2).unsqueeze(1)
+        noise = torch.randn(clean.shape, dtype=clean.dtype, generator=torch.Generator().manual_seed(0))
+        self.y, self.no = clean + self.NO**0.5 * noise.to(device), torch.tensor(self.NO, device=device)
+
+    def slot_by_slot(self, receiver, slots=None):
+        return lambda: [torch.cat([receiver(y, self.no) for y in self.y[:slots].split(1)])]
+
+
+class Ldpc:
+    """The ten code blocks of an `nr-uplink` slot, through 20 flooding sum-product iterations, all of them."""
+
+    WORDS, ITERATIONS = 10, 20
+    FLOPS_AN_EDGE = 42  # of the kernel: an exponential, a logarithm, three divisions and the sums
+
+    def __init__(self, device):
+        from sionna.phy.fec import ldpc
+
+        encoder = ldpc.LDPC5GEncoder(8224, 15208, device=str(device))
+        random = kn.channels.Random(0, device=device)
+        self.bits = random.bits(self.WORDS, encoder.k).float()
+        self.llr = 3.2 * (2 * encoder(self.bits) - 1) + 6.4**0.5 * random.normal(self.WORDS, encoder.n)
+        self.code = LdpcCode(encoder).to(device)
+        self.decoder = ldpc.LDPC5GDecoder(encoder, num_iter=self.ITERATIONS, device=str(device))
+        self.flops = (
+            self.FLOPS_AN_EDGE * self.WORDS * self.ITERATIONS * self.code.num_edges * self.code.lifting
+        )
+
+    def ours(self):
+        code, words = self.code, self.llr.new_zeros(self.WORDS, self.code.num_columns * self.code.lifting)
+        words[:, code.filler], words[:, code.sent] = -1e3, self.llr
+        messages = words.new_zeros(self.WORDS, code.num_edges, code.lifting)
+        posterior = code(words.view(self.WORDS, -1, code.lifting), messages, self.ITERATIONS)[0]
+        return [posterior.flatten(1)[:, : self.bits.shape[1]] > 0]
+
+    def sionna(self):
+        return [self.decoder(self.llr) > 0]

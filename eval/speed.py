@@ -1,58 +1,222 @@
-"""Speed and memory, for docs/speed.md: `python eval/speed.py [--device cuda] [SECTION...]`.
+"""Every figure of docs/speed.md: `python eval/speed.py [--dynamax PYTHON] [--device cuda] [SECTION...]`.
 
-Run it on a quiet machine. It needs the sionna and dev extras.
+Run it on a quiet machine. It needs the sionna and dev extras, and git for the source of release 0.1.0.
 """
 
 import argparse
+import functools
+import os
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
+from unittest import mock
 
+import doubly_selective
+import numpy as np
 import peers
+import speed_jobs
+import timed
 import torch
-from common import best_time, db, publish, run_sections, table
-from torch.utils._python_dispatch import TorchDispatchMode
+from common import ROOT, db, publish, run_sections, table
+from operators import OperatorCount
+from timed import Interpreter
 
 import kalmannet_ofdm as kn
+from kalmannet_ofdm import native
 from kalmannet_ofdm.channels import Random
+from kalmannet_ofdm.native.library import SWITCH
 from kalmannet_ofdm.phy.fec.trellis import Trellis
-from kalmannet_ofdm.training.config import load_config
-from kalmannet_ofdm.training.module import ReceiverModule
 
+RELEASE = "e59132d"
 DEVICE = torch.device("cpu")
 MAIN = [("alamouti-fast", "ep"), ("winner", "em"), ("winner", "ep"), ("winner", "unrolled")]
 
 
-def seconds(call, budget=0.3):
-    def finished():
+def side(call):
+    return timed.Local(call, (lambda: None) if DEVICE.type == "cpu" else torch.accelerator.synchronize)
+
+
+def seconds(call, budget=0.15):
+    return timed.race(side(call), rounds=2, budget=budget)[0]
+
+
+def torch_alone(call):
+    return mock.patch.dict(os.environ, {SWITCH: "0"})(lambda: call())
+
+
+def on_two_threads(call):
+    def run():
+        torch.set_num_threads(2)
         call()
-        if DEVICE.type != "cpu":
-            torch.accelerator.synchronize()
+        torch.set_num_threads(1)
 
-    return best_time(finished, budget)
+    return run
 
 
-def race(*sides, rounds=3):
-    """Each side's best (seconds a frame, batch size). Sides take turns, so that all meet the same machine."""
-    grown = [[*sizes, *([8 * sizes[-1]] if DEVICE.type != "cpu" else [])] for _, sizes in sides]
-    calls = [{size: prepare(size) for size in sizes} for (prepare, _), sizes in zip(sides, grown)]
-    best = [(float("inf"), 0)] * len(sides)
-    for _ in range(rounds):
-        for index, side in enumerate(calls):
-            best[index] = min(best[index], *((seconds(call) / size, size) for size, call in side.items()))
-    return best
+@functools.cache
+def release():
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+    subprocess.run(["tar", "-xC", folder.name], input=archive, check=True)
+    environment = os.environ | {"PYTHONPATH": str(Path(folder.name, "src")), "PYTHONWARNINGS": "ignore"}
+    python = Interpreter(sys.executable, speed_jobs.__file__, environment)
+    python.source = folder
+    return python
+
+
+def against_release(scenario, name, frames):
+    """Our call, the release's side, and the median frame's RMS difference in `channel`, which must be small."""
+    drawn = kn.Scenario.load(scenario).simulate(frames, peers.SNR_DB)
+    job = {
+        "scenario": scenario,
+        "name": name,
+        "noise_var": float(drawn.noise_var.mean()),
+        "device": str(DEVICE),
+    }
+    ours, theirs = (
+        speed_jobs.receive(drawn.y.numpy(), **job),
+        release().side("receive", [drawn.y.numpy()], **job),
+    )
+    change = np.abs(side(ours).outputs()[1] - theirs.outputs()[1]).reshape(frames, -1) ** 2
+    difference = float(np.median(change.mean(axis=1)) ** 0.5)
+    assert difference < 1e-2, f"{name} on {scenario} differs from the release by {difference}"
+    return ours, theirs, difference
+
+
+def compared(work, ours, peer, theirs, agreement, flops=None, units=(1, 1), rounds=4):
+    """A row of `headline`. `units` counts the pieces of work in a call of each side."""
+    alone = torch_alone(ours)
+    if flops is None:
+        with OperatorCount() as counted:
+            alone()
+        flops = counted.flops
+    own, other, plain, two = timed.race(
+        side(ours), theirs, side(alone), side(on_two_threads(ours)), rounds=rounds
+    )
+    other = other * units[0] / units[1]
+    times = [
+        f"{1e3 * x / units[0]:.3g}" if x < units[0] else f"{1e3 * x / units[0]:.0f}" for x in (own, other)
+    ]
+    ratios = [f"**{other / own:.1f}×**", f"{other / plain:.1f}×", f"{own / two:.1f}×"]
+    row = [work, times[0], peer, times[1], *ratios, f"{flops / own / 1e9:.0f}", agreement]
+    print(*row, sep=" | ", file=sys.stderr)
+    return row
+
+
+def smoothing_row():
+    known, work = peers.KnownSymbols(DEVICE), "known-symbol smoothing, `alamouti-fast`, 256 frames"
+    if not OPTIONS.dynamax:
+        return [work, "", "dynamax: not run, see `--dynamax`", *[""] * 6]
+    python = Interpreter(OPTIONS.dynamax, Path(__file__).with_name("speed_dynamax.py"), os.environ)
+    ours, alpha = known.ours(256), float(known.receiver.estimator.prior.parts()["reflection"].real)
+    # The peer may work in whichever batches suit it best.
+    sides = {count: python.side("smooth", known.compressed(count), alpha=alpha) for count in (16, 64, 256)}
+    rates = [x / count for count, x in zip(sides, timed.race(*sides.values(), rounds=2, budget=0.1))]
+    best = list(sides)[int(np.argmin(rates))]
+    (mean, variance), (their_mean, their_variance) = side(ours).outputs(), sides[256].outputs()
+    their_mean = (their_mean[..., :16] + 1j * their_mean[..., 16:]).swapaxes(1, 2).reshape(mean.shape)
+    difference = np.abs(mean - their_mean).max()
+    assert difference < 1e-3 and np.allclose(variance, 2 * their_variance[..., :16], rtol=1e-2)
+    return compared(
+        work, ours, "dynamax, jitted", sides[best], f"means to {difference:.0e}", units=(1, best / 256)
+    )
+
+
+def release_rows():
+    for name, frames, work in (
+        ("ep", 256, "256 frames"),
+        ("unrolled", 256, "256 frames"),
+        ("ep", 1, "one frame"),
+    ):
+        ours, theirs, difference = against_release("winner", name, frames)
+        yield compared(
+            f"`{name}` on `winner`, {work}", ours, "release 0.1.0", theirs, f"channel to {difference:.0e}"
+        )
+
+
+def ldpc_row():
+    code = peers.Ldpc(DEVICE)
+    assert torch.equal(code.ours()[0], code.sionna()[0]) and torch.equal(code.ours()[0], code.bits > 0)
+    work = "LDPC, 20 sum-product iterations, 10 code blocks"
+    return compared(
+        work, code.ours, "Sionna's `LDPC5GDecoder`", side(code.sionna), "same bits", code.flops, rounds=2
+    )
+
+
+def uplink_row(slots=8):
+    link = peers.Uplink(slots, DEVICE)
+    ours = link.slot_by_slot(link.ours)
+    lost = [int((call()[0] != link.bits).any(dim=2).sum()) for call in (ours, link.slot_by_slot(link.sionna))]
+    assert lost[0] <= lost[1]
+    # Sionna's time does not depend on the slot, and ours does.
+    return compared(
+        "`nr-uplink` at 2 dB, decoder in the loop, one slot from y to bits",
+        ours,
+        "Sionna's default `PUSCHReceiver`",
+        side(link.slot_by_slot(link.sionna, 1)),
+        f"blocks lost: {lost[0]} and {lost[1]} of {2 * slots}",
+        units=(slots, 1),
+        rounds=2,
+    )
+
+
+def headline():
+    body = [smoothing_row(), *release_rows(), ldpc_row(), uplink_row()]
+    matrix = torch.randn(1536, 1536, device=DEVICE)
+    peak = 2 * len(matrix) ** 3 / seconds(lambda: matrix @ matrix) / 1e9
+    header = [
+        "work",
+        "ms",
+        "against",
+        "its ms",
+        "ratio",
+        "ratio with torch alone",
+        "gain from a second thread",
+    ]
+    machine = f"Measured with {native.status()} and torch {torch.__version__.split('+')[0]}, by {OPTIONS.clock} time."
+    text = table([*header, "Gflop/s", "agreement"], body)
+    publish(
+        "speed", "headline", f"{text}\n\n{machine} torch reaches {peak:.0f} Gflop/s on a large real product."
+    )
+
+
+def receivers():
+    cases = [
+        ("winner", name, 64) for name in ("ls", "lmmse", "kalman", "em", "ep-adaptive", "kalmannet", "cnn")
+    ]
+    cases += [("alamouti-fast", "ep", 64), ("alamouti-slow", "em-helix", 64), ("siso", "ep", 64)]
+    cases += [("multi-access", "ep", 16), ("nr-slot", "ep", 4), ("doubly-selective", "imm", 4)]
+    body = []
+    for scenario, name, frames in cases:
+        ours, theirs, _ = against_release(scenario, name, frames)
+        own, plain, old = timed.race(side(ours), side(torch_alone(ours)), theirs, rounds=3, budget=0.1)
+        body.append(
+            [f"`{name}` on `{scenario}`, {frames} frames", *(f"{x * 1e3:.1f}" for x in (own, plain, old))]
+        )
+    steps = side(speed_jobs.training_step(str(DEVICE))), release().side("training_step", device=str(DEVICE))
+    own, old = (f"{x * 1e3:.0f}" for x in timed.race(*steps, rounds=8, budget=0))
+    body.append(["a training step of `unrolled` on `winner`, 24 frames", own, own, old])
+    publish("speed", "receivers", table(["ms a call", "as installed", "torch alone", "release 0.1.0"], body))
+
+
+def best_batches(*contestants):
+    """Each (prepare, batch sizes)'s best (seconds a frame, batch size)."""
+    grown = [[*sizes, *([8 * sizes[-1]] if DEVICE.type != "cpu" else [])] for _, sizes in contestants]
+    sides = [side(prepare(size)) for (prepare, _), sizes in zip(contestants, grown) for size in sizes]
+    times = iter(timed.race(*sides, rounds=2, budget=0.1))
+    return [min((next(times) / size, size) for size in sizes) for sizes in grown]
 
 
 def cell(result):
     return f"{result[0] * 1e6:,.0f} ({result[1]})".replace(",", " ")
 
 
-@torch.no_grad()
 def rivals():
     known, pilots = peers.KnownSymbols(DEVICE), peers.PilotsOnly(DEVICE)
-    for ours, theirs in zip(known.ours(32)(), known.torch_kf(32)()):
+    for ours, theirs in zip(known.ours(8)(), known.torch_kf(8)()):
         torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=0)
     truth = pilots.frames(512).channel
     nmse = [
@@ -65,12 +229,11 @@ def rivals():
         for side in (pilots.ours, pilots.sionna)
     ]
     assert nmse[0] <= nmse[1] + 1e-3
-    kf, smooth, ep, sionna, estimate = race(
-        (known.torch_kf, (1, 2, 4, 16)),
-        (known.ours, (128, 256, 512)),
-        (peers.whole_receiver("alamouti-fast", "ep", DEVICE), (128, 256, 512)),
-        (pilots.sionna, (4, 16, 64, 256)),
-        (pilots.ours, (128, 512, 1024)),
+    kf, smooth, sionna, estimate = best_batches(
+        (known.torch_kf, (4, 16)),
+        (known.ours, (128, 256)),
+        (pilots.sionna, (16, 64)),
+        (pilots.ours, (256, 1024)),
     )
     body = [
         [work, cell(ours), peer, cell(theirs), f"{theirs[0] / ours[0]:.0f}×"]
@@ -81,7 +244,6 @@ def rivals():
                 "torch-kf, filter and RTS",
                 kf,
             ),
-            ("whole `ep`, 4 iterations, `alamouti-fast`", ep, "the same one pass", kf),
             (
                 f"pilot-only estimate, `siso`, NMSE {db(nmse[0])} dB",
                 estimate,
@@ -95,69 +257,27 @@ def rivals():
     )
 
 
-@torch.no_grad()
 def batches():
     body = []
     for scenario, name in MAIN:
-        prepare, chosen = peers.whole_receiver(scenario, name, DEVICE), kn.Scenario.load(scenario)
-        rates = [size / seconds(prepare(size)) for size in (1, 16, 64, 256, 1024)]
-        torch.set_num_threads(2)
-        both = 256 / seconds(prepare(256), 1.0)
-        torch.set_num_threads(1)
-        with tempfile.TemporaryDirectory() as folder:
-            path = kn.export_receiver(kn.load_receiver(name, chosen), Path(folder) / "receiver.pt")
-            exported, y = torch.jit.load(path, DEVICE), chosen.simulate(1, 15, device=DEVICE).y
-        with torch.jit.optimized_execution(False):
-            latency = seconds(lambda exported=exported, y=y: exported(y, 0.03), 2.0)
-        cells = [
-            *(f"{x:.0f}" for x in rates),
-            f"{both / rates[3]:.2f}×",
-            f"{1e3 / rates[0]:.1f} / {1e3 * latency:.1f}",
-        ]
-        body.append([f"`{name}` on `{scenario}`", *cells])
-    header = [
-        "frames a second, by batch",
-        1,
-        16,
-        64,
-        256,
-        1024,
-        "two threads, 256",
-        "one frame, ms: eager / exported",
-    ]
-    publish("speed", "batches", table(header, body))
-
-
-def training():
-    module = ReceiverModule(load_config("winner", {"variations": []})).to(DEVICE).train()
-    optimiser, random = module.configure_optimizers()["optimizer"], Random(0, split="train", device=DEVICE)
-
-    def step():
-        optimiser.zero_grad()
-        module.loss(random).backward()
-        torch.nn.utils.clip_grad_norm_(module.parameters(), 0.5)
-        optimiser.step()
-
-    batch = module.sources[0](24, random)
-    calls = [
-        step,
-        lambda: module.sources[0](24, random),
-        lambda: module.receivers[0].trace(batch.y, batch.noise_var),
-    ]
-    calls.append(torch.no_grad()(calls[-1]))
-    whole, draw, forward, inference = map(
-        min, zip(*([seconds(call, 1.0) for call in calls] for _ in range(3)))
+        prepare = peers.whole_receiver(scenario, name, DEVICE)
+        body.append(
+            [f"`{name}` on `{scenario}`", *(f"{n / seconds(prepare(n)):.0f}" for n in (1, 16, 64, 256, 1024))]
+        )
+    chosen = kn.Scenario.load("winner")
+    with tempfile.TemporaryDirectory() as folder:
+        path = kn.export_receiver(kn.load_receiver("ep", chosen), Path(folder) / "receiver.pt")
+        exported, y = torch.jit.load(path, DEVICE), chosen.simulate(1, 15, device=DEVICE).y
+    with torch.jit.optimized_execution(False):
+        latency = seconds(lambda: exported(y, 0.03), 1.0)
+    text = table(["frames a second, by batch", 1, 16, 64, 256, 1024], body)
+    publish(
+        "speed",
+        "batches",
+        f"{text}\n\nExported to TorchScript, `ep` takes {1e3 * latency:.1f} ms for one frame of `winner`.",
     )
-    body = [
-        ["whole step: drawing, forward, loss, backward, Adam", f"{whole * 1e3:.0f}", ""],
-        ["its forward pass", f"{forward * 1e3:.0f}", f"step / forward = {whole / forward:.1f}"],
-        ["the forward pass with no graph", f"{inference * 1e3:.0f}", f"{whole / inference:.1f}"],
-        ["drawing the frames", f"{draw * 1e3:.0f}", f"{draw / whole:.0%} of the step"],
-    ]
-    publish("speed", "training", table(["`unrolled` on `winner`, 24 frames", "ms", ""], body))
 
 
-@torch.no_grad()
 def decoders():
     from sionna.phy.fec import conv
 
@@ -174,8 +294,8 @@ def decoders():
         ("BCJR", lambda x: trellis.bcjr(x)[0] > 0, conv.BCJRDecoder(algorithm="log", **settings)),
     ):
         assert (ours(llr(64))[:, :-6] != theirs(llr(64))).float().mean() < 1e-4
-        sides = [(lambda n, f=f: (lambda x: lambda: f(x))(llr(n)), (64, 512)) for f in (ours, theirs)]
-        own, peer = race(*sides, rounds=1)
+        sides = [(lambda n, f=f: (lambda x: lambda: f(x))(llr(n)), (256,)) for f in (ours, theirs)]
+        own, peer = best_batches(*sides)
         body.append([label, cell(own), cell(peer), f"{peer[0] / own[0]:.1f}×"])
     publish("speed", "decoders", table(["µs for 500 bits (batch)", "ours", "Sionna", "ratio"], body))
 
@@ -189,7 +309,6 @@ def peak_megabytes(call):
     return float(torch.tensor(changes).cumsum(dim=0).max()) / 1e6
 
 
-@torch.no_grad()
 def scaling():
     def receiver(scenario, name, frames, **changes):
         return peers.whole_receiver(scenario, name, DEVICE, **changes)(frames)
@@ -225,44 +344,36 @@ def scaling():
     publish("speed", "scaling", table(["ten times the size", "ms", "ratio", "peak MB", "ratio"], body))
 
 
-class OperatorCount(TorchDispatchMode):
-    """Counts the operators that do work, which on a GPU launch kernels; views do none."""
-
-    def __init__(self):
-        super().__init__()
-        self.count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.count += not function.is_view
-        return function(*args, **(kwargs or {}))
+def imm():
+    doubly_selective.scaling()
 
 
-@torch.no_grad()
 def readiness():
     """The meta device has no values, so any wait for one would fail there; it takes a GPU's path."""
     body = []
-    for scenario, name in MAIN:
-        chosen = kn.Scenario.load(scenario)
-        receiver, y = kn.load_receiver(name, chosen), chosen.simulate(4, 15).y
-        compiled = torch.compile(receiver, fullgraph=True, backend="eager")
-        difference = (compiled(y, 0.03).channel - receiver(y, 0.03).channel).abs().max()
-        with OperatorCount() as operators:
-            receiver.to("meta")(y.to("meta"), 0.03)
-        body.append([f"`{name}` on `{scenario}`", operators.count, f"{difference:.0e}"])
+    for scenario, name in [*MAIN, ("winner", "auto")]:
+        chosen, counts = kn.Scenario.load(scenario), []
+        receiver, y = kn.load_receiver(name, chosen).to("meta"), chosen.simulate(1, 15).y.to("meta")
+        for frames in (64, 4096):
+            batch = y.expand(frames, -1, -1, -1)
+            with OperatorCount() as operators:
+                receiver(batch, 0.03)
+            counts.append(operators.count)
+        body.append([f"`{name}` on `{scenario}`", *counts])
     start = time.perf_counter()
     subprocess.run([sys.executable, "-m", "kalmannet_ofdm", "--help"], check=True, capture_output=True)
-    header = ["", "operators a call", "one compiled graph: largest change of `channel`"]
-    publish(
-        "speed",
-        "readiness",
-        f"{table(header, body)}\n\n`--help` answers in {time.perf_counter() - start:.2f} s.",
-    )
+    text = table(["operators a call", "64 frames", "4096 frames"], body)
+    publish("speed", "readiness", f"{text}\n\n`--help` answers in {time.perf_counter() - start:.2f} s.")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    options, sys.argv[1:] = parser.parse_known_args()
-    DEVICE = torch.device(options.device)
+    parser.add_argument("--dynamax", metavar="PYTHON", help="an interpreter that has dynamax")
+    parser.add_argument("--clock", choices=timed.CLOCKS, default="wall", help="cpu suits a busy machine")
+    OPTIONS, sys.argv[1:] = parser.parse_known_args()
+    DEVICE, timed.Local.clock = torch.device(OPTIONS.device), OPTIONS.clock
+    warnings.filterwarnings("ignore", ".*torch.jit.*deprecated")
     torch.set_num_threads(1)
-    run_sections(rivals, batches, training, decoders, scaling, readiness)
+    with torch.no_grad():
+        run_sections(headline, receivers, rivals, decoders, batches, scaling, imm, readiness)
