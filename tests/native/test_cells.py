@@ -7,9 +7,16 @@ from hypothesis import strategies as st
 from references import CDOUBLE, randn
 
 from kalmannet_ofdm import InputError, Scenario, load_receiver
-from kalmannet_ofdm.estimation.evidence import Evidence, ep_evidence, leave_one_out, mean_power, misfit
+from kalmannet_ofdm.estimation.evidence import (
+    Evidence,
+    em_evidence,
+    ep_evidence,
+    leave_one_out,
+    mean_power,
+    misfit,
+)
 from kalmannet_ofdm.estimation.safeguard import steadied
-from kalmannet_ofdm.native import detection, evidence, networks
+from kalmannet_ofdm.native import detection, evidence, networks, projection
 from kalmannet_ofdm.phy.detection.equalisers import JointSearch, OrthogonalCombiner
 from kalmannet_ofdm.phy.detection.pairs import PairSearch
 from kalmannet_ofdm.phy.detection.protocol import Symbols
@@ -73,6 +80,7 @@ def test_evidence_rules_equal_torch(both, seed, tones, tx, frames, apart, double
     )
     for call in (
         lambda: mean_power(channel.conj()),
+        lambda: em_evidence(y, Symbols(sent[:frames], energy, coherent, None), noise),
         lambda: misfit(y, sent[:frames], channel),
         lambda: ep_evidence(y, Symbols(sent, energy, coherent, None), noise, channel, variance, doubt),
         lambda: leave_one_out(channel, 0.5 * cov, Evidence(precision, z)),
@@ -127,6 +135,18 @@ def test_whole_receivers_equal_torch(both, preset, name):
     torch.testing.assert_close(*both(lambda: receiver(frames.y, frames.noise_var)), atol=1e-6, rtol=1e-6)
 
 
+@pytest.mark.parametrize(("tones", "taps", "double"), [(64, 16, False), (37, 5, True), (37, 1, False)])
+def test_projections_equal_torch(both, tones, taps, double):
+    changes = {"grid.num_tones": tones, "grid.pilots": 1, "channel.num_taps": taps}
+    estimator = load_receiver("ep", Scenario.load("siso", changes)).estimator
+    estimator.to(torch.float64 if double else torch.float32)
+    rows, root = 1 + (1 << 13) // taps, randn(1, 2, taps, taps)
+    d, z = cast(double, torch.rand(301, 2, 1, 1, tones), randn(301, 2, 1, 1, tones))
+    mean, cov = cast(double, randn(rows, 2, taps, 1), torch.rand(rows, 2, 1, 1) * (root @ root.mH))
+    agree(both(lambda: estimator.project(Evidence(d, z))), double)
+    agree(both(lambda: estimator.expand(mean, cov)), double)
+
+
 def test_shapes_that_do_not_broadcast_are_refused(both):
     with pytest.raises(InputError, match="shape"):
         misfit(randn(2, 1, 2, 1, 8), randn(2, 1, 1, 1, 8), randn(2, 1, 3, 1, 8))
@@ -143,6 +163,8 @@ def test_the_operators_are_registered_correctly(both):
         (detection.search, y, channel, noise, None, False, True, JointSearch(2, 2).statistics),
         (detection.search_pairs, y, channel, noise, None, True, levels),
         (evidence.steadied, link, channel, link, noise, channel, noise, link[0], True),
+        (evidence.em_evidence, y, sent, link, noise),
+        (projection.project, y, projection.pack(randn(5, 3)).information, 3, False, False),
         (evidence.misfit, y, sent, channel),
         (evidence.ep_evidence, y, sent, link, link, noise, channel, noise, noise),
         (evidence.leave_one_out, channel, link, link, channel),

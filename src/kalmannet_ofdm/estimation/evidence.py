@@ -86,6 +86,9 @@ def _blend(a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Tensor:
 
 def em_evidence(y: Tensor, symbols: Symbols, noise: Tensor) -> Evidence:
     """d = E[XᴴX]/σ² and z = E[X]ᴴ·Y/σ². For known symbols this is exact."""
+    parts = [y, symbols.mean, symbols.energy, noise]
+    if not torch.jit.is_scripting() and not symbols.energy.is_complex() and native.applies(parts):
+        return Evidence(*compiled.em_evidence(*parts))
     weight = per_link(noise.reciprocal())
     return Evidence(symbols.energy * weight, correlate(symbols.mean, y) * as_complex(weight))
 

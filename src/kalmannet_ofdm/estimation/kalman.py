@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from kalmannet_ofdm import native
 from kalmannet_ofdm._cache import remembered
 from kalmannet_ofdm._tensors import (
     abs2,
@@ -25,6 +26,7 @@ from kalmannet_ofdm.estimation.protocol import Posterior
 from kalmannet_ofdm.estimation.timing import TimingSearch
 from kalmannet_ofdm.kalman import Gaussian, StateSpace, kalman_smoother, update
 from kalmannet_ofdm.kalman.first_order import is_well_scaled, smooth_first_order
+from kalmannet_ofdm.native import projection
 from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.dynamics import column_dynamics, lattice
@@ -106,6 +108,7 @@ class KalmanEstimator(nn.Module):
         elif prior.tx_correlation is not None or grid.space_time_code.is_multiplexing:
             self.group = self.num_tx
         self.size = self.group * prior.rank
+        self.has_small_table = self.one_basis and self.bands.width * prior.rank**2 <= 1 << 17
         alpha, is_white = from_pairs(prior.reflection), prior.rx_correlation is prior.tx_correlation is None
         self.first_order = is_white and alpha.numel() == 1 and not alpha.is_meta and is_well_scaled(alpha)
         if self.size * prior.order > MAX_STATES:
@@ -210,42 +213,77 @@ class KalmanEstimator(nn.Module):
 
     def project_precision(self, precision: Tensor) -> Tensor:
         """J = Bᴴ·diag(d)·B for real d [row, ..., tone of the band]: [row, ..., rank, rank]."""
-        return _project_precision(precision, self._tables(precision))
+        rank = self.prior.rank
+        if not torch.jit.is_scripting() and self._is_compiled(precision):
+            return projection.project(precision, self._packed(precision).precision, rank, False, True)
+        return from_pairs(
+            by_band(precision, self._tables(precision).product_pairs).unflatten(-1, [rank, rank, 2])
+        )
 
     def project_information(self, information: Tensor) -> Tensor:
         """η = Bᴴ·z for z [row, ..., tone of the band]: [row, ..., rank]."""
+        if not torch.jit.is_scripting() and self._is_compiled(information):
+            return projection.project(
+                information, self._packed(information).information, self.prior.rank, False, False
+            )
         return by_band(information, self._tables(information).conjugate)
+
+    def _channel(self, coefficients: Tensor) -> Tensor:
+        if not torch.jit.is_scripting() and self._is_compiled(coefficients):
+            return projection.project(
+                coefficients, self._packed(coefficients).channel, self.bands.width, False, False
+            )
+        return by_band(coefficients.contiguous(), self._tables(coefficients).transposed)
+
+    def _variance(self, cov: Tensor) -> Tensor:
+        if not torch.jit.is_scripting() and self._is_compiled(cov):
+            return projection.project(cov, self._packed(cov).variance, self.bands.width, True, False)
+        return by_band(to_pairs(cov).flatten(-3), self._tables(cov).product_pairs.mT)
+
+    @torch.jit.unused
+    def _is_compiled(self, x: Tensor) -> bool:
+        """For few rows, or a table that the cache cannot hold, torch's product is as fast."""
+        if not (self.has_small_table and native.applies([x]) and has_values(x) and x.numel() >= 1 << 14):
+            return False
+        return not self.prior.basis.requires_grad
+
+    def _packed(self, like: Tensor) -> projection.Packed:
+        return remembered(self._pack, [self.prior.basis], is_double(like))
+
+    def _pack(self, in_double: bool) -> projection.Packed:
+        return projection.pack(self.basis(in_double)[0])
 
     def project(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
         """J [row or 1, block, size, size] and η [row, block, size, column]."""
         d, z = evidence
         if self.prior.mean is not None:
             z = z - times(d, self._on_grid(from_pairs(self.prior.mean)).expand_as(z))
-        d, z, tables = self.split(d, z.shape[0]), self.split(z, z.shape[0]), self._tables(z)
+        d, z = self.split(d, z.shape[0]), self.split(z, z.shape[0])
         if d.shape[2] == 1:
-            precision = _project_precision(d[:, :, 0, 0], tables)
+            precision = self.project_precision(d[:, :, 0, 0])
         else:
-            blocks = by_band(d, tables.products).unflatten(-1, [self.prior.rank, -1])
+            blocks = by_band(d, self._tables(d).products).unflatten(-1, [self.prior.rank, -1])
             precision = blocks.transpose(3, 4).flatten(2, 3).flatten(3)
         if precision.shape[-1] < self.size:
             precision = kron(identity(self.size // precision.shape[-1], precision), precision)
-        return precision, by_band(z, tables.conjugate).flatten(2).unflatten(2, [-1, self.size]).mT
+        return precision, self.project_information(z).flatten(2).unflatten(2, [-1, self.size]).mT
 
     def expand(self, mean: Tensor, cov: Tensor | None) -> Posterior:
         """The channel B·a and its covariance on each tone, from the states' moments."""
-        rank, size, tables = self.prior.rank, self.size, self._tables(mean)
+        rank, size = self.prior.rank, self.size
         coefficients = mean[:, :, :size].mT.flatten(2).unflatten(2, [self.num_rx, self.num_tx, rank])
-        channel = self.merge(by_band(coefficients.contiguous(), tables.transposed))
+        channel = self.merge(self._channel(coefficients))
         if self.prior.mean is not None:
             channel = channel + self._on_grid(from_pairs(self.prior.mean))
         if cov is None:
             return Posterior(channel, torch.zeros_like(channel.real[:1, :, :1, :1]), mean, cov)
-        blocks = cov[:, :, :size, :size].unflatten(3, [-1, rank]).unflatten(2, [-1, rank])
-        blocks = blocks.transpose(3, 4).flatten(4)
-        if self.group > 1:
-            return Posterior(channel, self.merge(by_band(blocks, tables.products.mH)), mean, cov)
-        variance = by_band(to_pairs(blocks).flatten(4), tables.product_pairs.mT)
-        return Posterior(channel, self.merge(variance.clamp(min=0.0)), mean, cov)
+        own = cov if cov.shape[2] == size else cov[:, :, :size, :size]
+        if self.group == 1:
+            return Posterior(
+                channel, self.merge(self._variance(own).clamp(min=0.0)[:, :, None, None]), mean, cov
+            )
+        blocks = own.unflatten(3, [-1, rank]).unflatten(2, [-1, rank]).transpose(3, 4).flatten(4)
+        return Posterior(channel, self.merge(by_band(blocks, self._tables(cov).products.mH)), mean, cov)
 
     def variance(self, posterior: Posterior) -> Tensor:
         """Each link's error variance, residual included; it broadcasts to the channel's shape."""
@@ -340,11 +378,6 @@ def _is_first_order(alpha: Tensor) -> bool:
         return False
     # α may have been trained since the estimator was built; on a CPU looking costs nothing.
     return is_well_scaled(alpha) if alpha.is_cpu and has_values(alpha) else True
-
-
-def _project_precision(precision: Tensor, tables: Tables) -> Tensor:
-    rank = tables.conjugate.shape[2]
-    return from_pairs(by_band(precision, tables.product_pairs).unflatten(-1, [rank, rank, 2]))
 
 
 def by_band(x: Tensor, matrices: Tensor) -> Tensor:

@@ -118,11 +118,13 @@ def condition(
     since an explicit S times the large J or η would lose their small parts.
     """
     r, width = precision.shape[-1], joint.shape[2]
-    observed, others = joint.narrow(2, 0, r), joint * mask
-    system = torch.baddbmm(sides.narrow(2, 0, r), precision, observed.narrow(1, 0, r))
-    right = torch.baddbmm(sides, precision, others.narrow(1, 0, r), alpha=-1)
+    product = torch.bmm(precision, joint.narrow(1, 0, r))
+    system, right = (
+        product.narrow(2, 0, r) + sides.narrow(2, 0, r),
+        torch.addcmul(sides, product, mask, value=-1),
+    )
     solved = torch.linalg.solve_ex(system, torch.cat([right, precision], 2) if with_precision else right)[0]
-    return torch.baddbmm(others, observed, solved.narrow(2, 0, width)), solved
+    return (joint * mask).baddbmm_(joint.narrow(2, 0, r), solved.narrow(2, 0, width)), solved
 
 
 @public

@@ -41,6 +41,26 @@ def misfit(y: Tensor, sent: Tensor | None, channel: Tensor | None) -> Tensor:
     return power
 
 
+def _exact_outputs(y: Tensor, sent: Tensor, energy: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    frames, blocks, tones = _grid(y, sent, energy, noise)
+    precision = energy.new_empty(broadcast(energy.shape[0], noise.shape[0]), blocks, 1, 1, tones)
+    return precision, y.new_empty(frames, blocks, y.shape[2], sent.shape[3], tones)
+
+
+@operator("(Tensor y, Tensor sent, Tensor energy, Tensor noise) -> (Tensor, Tensor)", _exact_outputs)
+def em_evidence(y: Tensor, sent: Tensor, energy: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    outputs = _exact_outputs(y, sent, energy, noise)
+    (frames, blocks, rx, tx, tones), slots = outputs[1].shape, y.shape[3]
+    inputs = [
+        (y, complex_type(y), (frames, blocks, rx, slots, tones)),
+        (sent, complex_type(y), (frames, blocks, slots, tx, tones)),
+        (energy, real_type(y), (frames, blocks, 1, 1, tones)),
+        (noise, real_type(y), (frames, blocks, tones)),
+    ]
+    call("em_evidence", inputs, outputs)
+    return outputs
+
+
 def _evidence_outputs(y: Tensor, sent: Tensor, *rest: Tensor) -> tuple[Tensor, Tensor]:
     frames, blocks, tones = _grid(y, sent, rest[3])
     precision = y.new_empty(frames, blocks, 1, 1, tones, dtype=real_type(y))

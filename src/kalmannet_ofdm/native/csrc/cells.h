@@ -41,8 +41,10 @@ struct Cells {
     return real(a.at<T>(frame, block, i, j, tone), a.stride[4]);
   }
   INLINE Complex<T> complex(const Array& a, Index i, Index j) const {
-    const T* from = a.at<T>(frame, block, i, j, tone);
-    if (a.stride[4] != 2 || count < LANES<T>) return {gather(from, a.stride[4], count), gather(from + 1, a.stride[4], count)};
+    return complex(a.at<T>(frame, block, i, j, tone), a.stride[4]);
+  }
+  INLINE Complex<T> complex(const T* from, Index stride) const {
+    if (stride != 2 || count < LANES<T>) return {gather(from, stride, count), gather(from + 1, stride, count)};
     const Vector<T> low = read(from), high = read(from + LANES<T>);
     return {shuffle<EveryOther<0>>(low, high, each), shuffle<EveryOther<1>>(low, high, each)};
   }
@@ -59,12 +61,12 @@ struct Cells {
 
  private:
   // Lanes past the last tone repeat it.
-  __attribute__((noinline, cold, pure)) static Vector<T> gather(const T* from, Index stride, Index count) {
+  __attribute__((noinline, pure)) static Vector<T> gather(const T* from, Index stride, Index count) {
     Vector<T> x{};
     UNROLL for (int lane = 0; lane < LANES<T>; lane++) x[lane] = from[std::min<Index>(lane, count - 1) * stride];
     return x;
   }
-  __attribute__((noinline, cold)) static void scatter(T* to, Index stride, Index count, Vector<T> x) {
+  __attribute__((noinline)) static void scatter(T* to, Index stride, Index count, Vector<T> x) {
     for (int lane = 0; lane < count; lane++) to[lane * stride] = x[lane];
   }
 };

@@ -3,6 +3,13 @@
 
 namespace evidence {
 
+template <class T>
+INLINE Complex<T> correlate(const Cells<T>& cells, const Array& sent, const Array& y, Index rx, Index tx) {
+  Complex<T> sum{};
+  for (Index slot = 0; slot < y.size[3]; slot++) sum.add_conj(cells.complex(y, rx, slot), cells.complex(sent, slot, tx));
+  return sum;
+}
+
 // Without SENT it is the mean power of Y.
 template <class T>
 int misfit(const Array* arrays, const Index*, int threads) {
@@ -21,10 +28,24 @@ int misfit(const Array* arrays, const Index*, int threads) {
 }
 KERNEL(misfit)
 
+// PRECISION has one frame if all frames share it.
+template <class T>
+int em_evidence(const Array* arrays, const Index*, int threads) {
+  enum { Y, SENT, ENERGY, NOISE, PRECISION, INFORMATION };
+  const Index rx = arrays[Y].size[2], tx = arrays[SENT].size[3];
+  return for_all_cells<T>(arrays[Y], threads, 0, [&](const Cells<T>& cells, Vector<T>*) {
+    const Vector<T> weight = 1 / cells.real(arrays[NOISE]);
+    if (cells.frame < arrays[PRECISION].size[0]) cells.store(arrays[PRECISION], 0, 0, cells.real(arrays[ENERGY], 0, 0) * weight);
+    for (Index i = 0; i < rx; i++)
+      for (Index j = 0; j < tx; j++) cells.store(arrays[INFORMATION], i, j, correlate(cells, arrays[SENT], arrays[Y], i, j) * weight);
+  });
+}
+KERNEL(em_evidence)
+
 template <class T>
 int ep_evidence(const Array* arrays, const Index*, int threads) {
   enum { Y, SENT, ENERGY, COHERENT, NOISE, CHANNEL, VARIANCE, DOUBT, PRECISION, INFORMATION };
-  const Index rx = arrays[Y].size[2], slots = arrays[Y].size[3], tx = arrays[SENT].size[3];
+  const Index rx = arrays[Y].size[2], tx = arrays[SENT].size[3];
   return for_all_cells<T>(arrays[Y], threads, 0, [&](const Cells<T>& cells, Vector<T>*) {
     const Vector<T> noise = cells.real(arrays[NOISE]), variance = cells.real(arrays[VARIANCE]);
     const Vector<T> energy = cells.real(arrays[ENERGY], 0, 0);
@@ -33,9 +54,7 @@ int ep_evidence(const Array* arrays, const Index*, int threads) {
     cells.store(arrays[PRECISION], 0, 0, precision);
     for (Index i = 0; i < rx; i++)
       for (Index j = 0; j < tx; j++) {
-        Complex<T> sum{};
-        for (Index slot = 0; slot < slots; slot++)
-          sum.add_conj(cells.complex(arrays[Y], i, slot), cells.complex(arrays[SENT], slot, j));
+        const Complex<T> sum = correlate(cells, arrays[SENT], arrays[Y], i, j);
         cells.store(arrays[INFORMATION], i, j, sum * own + cells.complex(arrays[CHANNEL], i, j) * rest);
       }
   });

@@ -25,6 +25,7 @@ using Index = int64_t;
 template <class T>
 struct Lanes {
   typedef T Vector __attribute__((vector_size(VECTOR_BYTES)));
+  typedef T Unaligned __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(T))));
 };
 template <class T>
 using Vector = typename Lanes<T>::Vector;
@@ -39,15 +40,12 @@ INLINE Vector<T> splat(T x) {
 // `read` and `write` need no alignment.
 template <class T>
 INLINE Vector<T> read(const T* from) {
-  Vector<T> x;
-  std::memcpy(&x, from, sizeof x);
-  return x;
+  return *reinterpret_cast<const typename Lanes<T>::Unaligned*>(from);
 }
 
 template <class T>
 INLINE void write(T* to, Vector<T> x) {
-  typedef T Unaligned __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(T))));
-  *reinterpret_cast<Unaligned*>(to) = x;
+  *reinterpret_cast<typename Lanes<T>::Unaligned*>(to) = x;
 }
 
 template <class V>

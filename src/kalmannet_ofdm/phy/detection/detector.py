@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from kalmannet_ofdm import native
 from kalmannet_ofdm._tensors import as_complex, from_pairs, has_values, to_pairs, total_power
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.native import evidence as compiled
 from kalmannet_ofdm.phy.detection.equalisers import JointSearch, OrthogonalCombiner, SoftCancellation, outer
 from kalmannet_ofdm.phy.detection.observation import Observation, check_samples, noise_column, noise_levels
 from kalmannet_ofdm.phy.detection.pairs import PairSearch
@@ -128,9 +130,12 @@ class Detector(nn.Module):
 
     def known(self, sent: Tensor) -> Symbols:
         """The moments of blocks [frame, block, slot, tx, tone] that are known for certain."""
-        energy = (
-            outer(sent) if self.multiplexing else total_power(sent, [2, 3])[:, :, None, None] / self.num_tx
-        )
+        if self.multiplexing:
+            energy = outer(sent)
+        elif not torch.jit.is_scripting() and native.applies([sent]):
+            energy = (compiled.misfit(sent, None, None) * sent.shape[2])[:, :, None, None]
+        else:
+            energy = total_power(sent, [2, 3])[:, :, None, None] / self.num_tx
         return Symbols(sent, energy, energy, None)
 
     def forward(
