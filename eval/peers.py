@@ -43,7 +43,7 @@ class KnownSymbols:
         return run
 
     def compressed(self, count):
-        """The same evidence as 16 white measurements a step, L⁻¹·η = Lᴴ·a + CN(0, I) for J = L·Lᴴ, made real."""
+        """The same evidence as 32 real measurements a step: L⁻¹·η = Lᴴ·a + CN(0, I), for J = L·Lᴴ."""
         seen, sent = self._frames(count)
         evidence = em_evidence(seen.y, self.receiver.detector.known(sent), seen.noise)
         precision, information = self.receiver.estimator.project(evidence)

@@ -68,7 +68,7 @@ def release():
 
 
 def against_release(scenario, name, frames):
-    """Our call, the release's side, and the median frame's RMS difference in `channel`, which must be small."""
+    """Our call, the release's side, and the median frame's RMS difference in `channel`."""
     drawn = kn.Scenario.load(scenario).simulate(frames, peers.SNR_DB)
     job = {
         "scenario": scenario,
@@ -176,7 +176,8 @@ def headline():
         "ratio with torch alone",
         "gain from a second thread",
     ]
-    machine = f"Measured with {native.status()} and torch {torch.__version__.split('+')[0]}, by {OPTIONS.clock} time."
+    version = torch.__version__.split("+")[0]
+    machine = f"Measured with {native.status()} and torch {version}, by {OPTIONS.clock} time."
     text = table([*header, "Gflop/s", "agreement"], body)
     publish(
         "speed", "headline", f"{text}\n\n{machine} torch reaches {peak:.0f} Gflop/s on a large real product."

@@ -35,9 +35,9 @@ class Local:
 
 
 def race(*sides, rounds=4, budget=0.3):
-    """Each side's shortest call, or None for a side that is None. They take turns, to meet the same machine."""
-    times = [[side and side.seconds(budget) for side in sides] for _ in range(rounds)]
-    return [None if None in column else min(column) for column in zip(*times)]
+    """Each side's shortest call. They take turns, so that all meet the same machine."""
+    times = [[side.seconds(budget) for side in sides] for _ in range(rounds)]
+    return [min(column) for column in zip(*times)]
 
 
 class Interpreter:

@@ -1,6 +1,8 @@
 // The detectors of phy/detection/{equalisers,pairs}.py, which explain them. Scores are base-2 logarithms.
 #include "cells.h"
 
+#define UNROLL4 _Pragma("GCC unroll 4")
+
 namespace detection {
 
 enum { Y, CHANNEL, NOISE, PRIOR, TABLE, GENERATORS, MEAN, ENERGY, COHERENT, LLR };
@@ -28,7 +30,7 @@ INLINE Vector<T> log_sum(const Vector<T>* scores, Index count, Index stride) {
 
 // Exact LLRs from the scores of all labels: each half of the bits is summed out of the other, and so on.
 template <class T>
-void bit_llr(const Vector<T>* scores, Index bits, Vector<T>* llr, Vector<T>* spare) {
+__attribute__((noinline)) void bit_llr(const Vector<T>* scores, Index bits, Vector<T>* llr, Vector<T>* spare) {
   if (bits == 1) return void(*llr = (scores[1] - scores[0]) * T(LN_2));
   const Index leading = bits / 2, rows = Index(1) << leading, columns = Index(1) << (bits - leading);
   for (Index i = 0; i < rows; i++) spare[i] = log_sum<T>(scores + i * columns, columns, 1);
@@ -38,7 +40,8 @@ void bit_llr(const Vector<T>* scores, Index bits, Vector<T>* llr, Vector<T>* spa
 }
 
 // The posterior over 2^bits labels. `place` gives each bit's indices in the tensors of LLRs.
-template <class T>
+// A FIXED number of bits lets the compiler unroll the loops of a small constellation.
+template <class T, int FIXED = 0>
 struct Labels {
   const Array* arrays;
   const Index bits, count;
@@ -47,7 +50,7 @@ struct Labels {
 
   static Index vectors(Index bits) { return (Index(3) << bits) + 2 * bits; }
   Labels(const Array* arrays, const Index* options, Vector<T>* memory)
-      : arrays(arrays), bits(options[BITS]), count(Index(1) << bits), hard(options[HARD]), scores(memory),
+      : arrays(arrays), bits(FIXED ? FIXED : options[BITS]), count(Index(1) << bits), hard(options[HARD]), scores(memory),
         prior(scores + count), llr(prior + bits), spare(llr + bits) {}
 
   // Turns `scores` into weights, stores the extrinsic LLRs, and returns 1 over the weights' sum.
@@ -71,14 +74,14 @@ struct Labels {
     if (hard)
       for (Index i = 0; i < count; i++) sum += scores[i] = scores[i] == peak ? 1 - sum : Vector<T>{};
     else
-      for (Index i = 0; i < count; i++) sum += scores[i] = weight_of<T>(scores[i], peak);
+      UNROLL4 for (Index i = 0; i < count; i++) sum += scores[i] = weight_of<T>(scores[i], peak);
     return 1 / sum;
   }
 };
 
 // TABLE holds the levels [label, axis, symbol, block, tone], and GENERATORS the code [axis, symbol, slot·tx].
-template <class T>
-int combine(const Array* arrays, const Index* options, int threads) {
+template <class T, int FIXED>
+int combine_with(const Array* arrays, const Index* options, int threads) {
   const Array &table = arrays[TABLE], &code = arrays[GENERATORS];
   const Index rx = arrays[Y].size[2], slots = arrays[Y].size[3], tx = arrays[CHANNEL].size[3], entries = slots * tx;
   const Index count = table.size[0], axes = code.size[0], symbols = code.size[1];
@@ -87,7 +90,7 @@ int combine(const Array* arrays, const Index* options, int threads) {
 
   return for_all_cells<T>(arrays[MEAN], threads, vectors, [&](const Cells<T>& cells, Vector<T>* memory) {
     Vector<T>*product = memory, *sent = product + 2 * entries, *levels = sent + 2 * entries;  // [entry, axis]
-    const Labels<T> labels(arrays, options, levels + count);
+    const Labels<T, FIXED> labels(arrays, options, levels + count);
     Vector<T> power{}, energy{}, coherent{};
     for (Index slot = 0, k = 0; slot < slots; slot++)
       for (Index j = 0; j < tx; j++, k += 2) {
@@ -108,12 +111,12 @@ int combine(const Array* arrays, const Index* options, int threads) {
         for (Index k = 0; k < entries; k++) matched += product[2 * k + axis] * generator[k * code.stride[2]];
         matched *= weight * (2 * scale);
         const T* level = table.at<T>(0, axis, symbol, cells.block, cells.tone);
-        for (Index i = 0; i < count; i++) {
+        UNROLL4 for (Index i = 0; i < labels.count; i++) {
           levels[i] = cells.real(level + i * table.stride[0], table.stride[4]);
           labels.scores[i] = levels[i] * (matched - levels[i] * gain);
         }
         const Vector<T> norm = labels.weigh(cells, [=](Index bit) { return std::pair(bit * axes + axis, symbol); });
-        for (Index i = 0; i < count; i++) {
+        UNROLL4 for (Index i = 0; i < labels.count; i++) {
           const Vector<T> part = labels.scores[i] * levels[i];
           mean += part, square += part * levels[i];
         }
@@ -124,6 +127,13 @@ int combine(const Array* arrays, const Index* options, int threads) {
       for (Index j = 0; j < tx; j++, k += 2) cells.store(arrays[MEAN], slot, j, Complex<T>{sent[k], sent[k + 1]});
     cells.store(arrays[ENERGY], 0, 0, energy * share), cells.store(arrays[COHERENT], 0, 0, coherent * share);
   });
+}
+
+template <class T>
+int combine(const Array* arrays, const Index* options, int threads) {
+  if constexpr (sizeof(T) == 4)
+    if (options[BITS] <= 2) return (options[BITS] == 1 ? combine_with<T, 1> : combine_with<T, 2>)(arrays, options, threads);
+  return combine_with<T, 0>(arrays, options, threads);
 }
 KERNEL(combine)
 

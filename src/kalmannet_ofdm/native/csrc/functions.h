@@ -46,12 +46,12 @@ INLINE Vector<float> logarithm(Vector<float> x) {
   return __builtin_convertvector(exponent, Vector<float>) * float(LN_2) + (s * series + x * 0);
 }
 
-INLINE Vector<double> power_of_two(Vector<double> x) {
+__attribute__((noinline)) inline Vector<double> power_of_two(Vector<double> x) {
   for (int lane = 0; lane < LANES<double>; lane++) x[lane] = std::exp2(x[lane]);
   return x;
 }
 
-INLINE Vector<double> logarithm(Vector<double> x) {
+__attribute__((noinline)) inline Vector<double> logarithm(Vector<double> x) {
   for (int lane = 0; lane < LANES<double>; lane++) x[lane] = std::log(x[lane]);
   return x;
 }

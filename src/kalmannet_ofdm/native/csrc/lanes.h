@@ -12,6 +12,7 @@
 #endif
 
 #define INLINE inline __attribute__((always_inline))
+#define LIKELY(condition) __builtin_expect(condition, 1)
 #define UNROLL _Pragma("GCC unroll 16")
 // Exports a template over the real type. It takes tensors and integer options, and returns 1 if memory ran out.
 #define KERNEL(name)                                                                                      \
