@@ -14,7 +14,9 @@ _MAX_POINTS, _MAX_SYMBOLS = 20_000, 4000
 def plot_reception(grid: Grid, channel: Tensor, equalised: Tensor) -> Figure:
     """The first link's gain over the first frames, and a panel for each modulation that occurs."""
     bits = grid.cell_bits().movedim(2, 0).repeat_interleave(grid.num_slots, dim=1)
-    bits = (bits if grid.space_time_code.is_multiplexing else bits[:1]).expand(grid.num_tx, -1, -1)
+    bits = (bits if grid.space_time_code.is_multiplexing and not grid.tone_pairs else bits[:1]).expand(
+        grid.num_tx, -1, -1
+    )
     present = {name: bits == count for name, count in BITS_PER_SYMBOL.items() if (bits == count).any()}
     figure, (first, *panels) = new_figure(1, 1 + len(present), (4.6, 4.0))
 

@@ -169,7 +169,9 @@ def _numbers(file: ArrayFile, role: str, layout: Layout, most: int) -> list[floa
 def describing_arrays(own: OwnGrid) -> dict[str, Any]:
     """What `read_grid` needs beside the pilots. A grid that arrays cannot describe gets no bits_per_cell."""
     grid, code = own.grid, own.grid.space_time_code
-    is_plain = (code.is_multiplexing or grid.num_tx == 1) and not (grid.differential or grid.users)
+    is_plain = (code.is_multiplexing or grid.num_tx == 1) and not (
+        grid.differential or grid.users or grid.tone_pairs
+    )
     bits = grid.cell_bits().movedim(2, 0).squeeze(0).to(torch.uint8)
     return {
         "bits_per_cell": bits if is_plain and own.has_modulation else None,

@@ -33,6 +33,11 @@ def _tone_ranges(value: Any) -> Any:
     return tones
 
 
+def _with_code_named(keys: dict[str, Any]) -> dict[str, Any]:
+    is_sfbc = str(keys.get("space_time_code")).strip().lower() == "sfbc"
+    return {**keys, "space_time_code": "multiplex2", "tone_pairs": True} if is_sfbc else keys
+
+
 def _modulation(value: Any) -> str:
     name = re.sub(r"^qam(\d+)$", r"\1qam", re.sub(r"[-_ ]", "", str(value).lower()))
     name = "qpsk" if name == "4qam" else name
@@ -56,7 +61,10 @@ class Grid(Settings):
         bits_per_cell: [symbol, tone] or [stream, symbol, tone], in place of `modulation`. A cell with
             no bits and no pilot is not ours: it gives no evidence and no LLRs.
         differential: code QPSK differentially along time, starting from each pilot.
-        space_time_code: single, alamouti, ostbc3, ostbc4, multiplex2 to multiplex8, or matrices.
+        space_time_code: single, alamouti, ostbc3, ostbc4, multiplex2 to multiplex8, or matrices; or
+            sfbc, which stands for multiplex2 with `tone_pairs`.
+        tone_pairs: send one stream from two antennas by Alamouti's code over neighbouring data tones, as
+            LTE does. Pilots are as for multiplex2.
         pilots: for each block, a count k (on tones ⌊j·N/k⌋ of the used ones) or a list of tones.
             Give one count for all blocks, a list that repeats, {block: entry} with an
             optional "default", or a boolean mask [block, tone]. With `users`, tones count
@@ -91,6 +99,12 @@ class Grid(Settings):
     null_tones: Tones = ()
     subcarriers: tuple[float, ...] | None = None
     users: tuple[Tones, ...] | None = None
+    tone_pairs: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _sfbc(cls, values: Any) -> Any:
+        return _with_code_named(values) if isinstance(values, dict) else values
 
     @model_validator(mode="before")
     @classmethod
@@ -175,6 +189,8 @@ class Grid(Settings):
             raise ValueError("pilots and null tones leave no room for data")
         if self.differential:
             self._check_differential()
+        if self.tone_pairs:
+            self._check_tone_pairs()
         return self
 
     def _check_tones(self) -> None:
@@ -216,6 +232,7 @@ class Grid(Settings):
                 f"pilots must be finite, not all 0, and [tx, symbol, tone]; got {list(sent.shape)}"
             )
         keys = {"space_time_code": f"multiplex{len(sent)}" if len(sent) > 1 else "single", **keys}
+        keys = _with_code_named(keys)
         code = keys["space_time_code"]
         code = SpaceTimeCode.named(code) if isinstance(code, str) else SpaceTimeCode(**dict(code))
         if len(sent) != code.num_tx or sent.shape[1] % code.num_slots:
@@ -227,6 +244,17 @@ class Grid(Settings):
             raise InputError("pilots must pass through the space-time code, so that XᴴX ∝ I")
         sizes = {"num_ofdm_symbols": sent.shape[1], "num_tones": sent.shape[2]}
         return cls(**{**sizes, "pilots": mask, "pilot_symbols": symbols, **keys})
+
+    def _check_tone_pairs(self) -> None:
+        bits = self.cell_bits()[..., 0]
+        if not self.space_time_code.is_multiplexing or self.num_tx != 2 or self.differential or self.users:
+            raise ValueError(
+                "tone_pairs needs space_time_code sfbc, and takes no users or differential coding"
+            )
+        if (bits[bits > 0] != self.bits_per_symbol).any():
+            raise ValueError("sfbc needs one modulation on all its data")
+        if (odd := (bits > 0).sum(dim=1) % 2).any():
+            raise ValueError(f"sfbc pairs the data tones, and symbol {int(odd.argmax())} has an odd number")
 
     def _check_differential(self) -> None:
         if (
@@ -353,6 +381,8 @@ class Grid(Settings):
     def cell_bits(self) -> Tensor:
         """The bits of each data symbol, [block, tone, stream or space-time symbol]; 0 off the data."""
         bits = (self.used_mask() & ~self.pilot_mask()).unsqueeze(2) * self._stated_bits()
+        if self.tone_pairs:
+            return torch.nn.functional.pad(bits[..., :1], [0, 1])
         return bits.expand(-1, -1, self.space_time_code.num_symbols)
 
     def data_mask(self) -> Tensor:
@@ -371,8 +401,8 @@ class Grid(Settings):
 
     def stream_bits(self) -> list[Tensor]:
         """For each stream, where its bits lie among the frame's."""
-        stream = self.bit_mask().nonzero()[:, 2]
-        return [(stream == j).nonzero().squeeze(1) for j in range(self.space_time_code.num_symbols)]
+        stream, count = self.bit_mask().nonzero()[:, 2], self.space_time_code.num_symbols - self.tone_pairs
+        return [(stream == j).nonzero().squeeze(1) for j in range(count)]
 
     def pilot_grid(self) -> Tensor:
         """The pilots as each antenna sends them, complex128 [tx, symbol, tone], 0 elsewhere.

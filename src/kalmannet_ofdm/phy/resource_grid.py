@@ -37,7 +37,7 @@ def from_resource_grid(
 
 def to_resource_grid(grid: Grid, precision: str = "single", device: str = "cpu") -> Any:
     """A `ResourceGrid` that holds the used tones of a grid, with one stream for each transmit antenna."""
-    if grid.num_slots > 1:
+    if grid.num_slots > 1 or grid.tone_pairs:
         raise InputError("only a grid with one transmit antenna, or with multiplexing, converts to Sionna's")
     ofdm, used, mask = needs_extra("sionna.phy.ofdm", "sionna"), grid.used_mask(), grid.pilot_mask()
     where, streams, tones = {"precision": precision, "device": device}, grid.num_tx, int(used.sum())

@@ -9,6 +9,7 @@ from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.phy.constellation import Constellation
 from kalmannet_ofdm.phy.differential import differential_encode
 from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.phy.tone_pairs import as_sent, pair_order, split
 
 
 class Transmitter(nn.Module):
@@ -38,7 +39,12 @@ class Transmitter(nn.Module):
         labels = bits.new_zeros(len(bits), *self.order.shape, self.constellation.bits_per_symbol)
         labels.flatten(1).index_copy_(1, self.bit_index, bits)
         symbols = self.constellation.modulate(labels, self.order)
-        sent = code.encode(symbols).permute(0, 4, 1, 3, 2).flatten(2, 3)
+        blocks = code.encode(symbols).permute(0, 1, 3, 4, 2)
+        if grid.tone_pairs:
+            order = pair_order(self.data_mask)
+            first, second = split(blocks[:, :, :, :1], order)
+            blocks = as_sent(torch.cat([first, second.conj()], dim=3), order)
+        sent = blocks.permute(0, 3, 1, 2, 4).flatten(2, 3)
         if grid.differential:
             return differential_encode(sent, from_pairs(self.pilots), self.data_mask)
         return sent + from_pairs(self.pilots)

@@ -79,6 +79,8 @@ class BandedReceiver(Receiver):
 
     def __init__(self, grid: Grid, prior: Prior, groups: list[tuple[Receiver, list[list[int]]]]):
         super().__init__(grid, prior.basis.dtype)
+        if grid.tone_pairs:
+            raise InputError("bands of receivers would split the pairs of sfbc; use a Plan with sub-bands")
         data = grid.data_mask()
         number = (data.flatten().cumsum(dim=0) - 1).view(data.shape)
         within = torch.arange(grid.bits_per_tone)

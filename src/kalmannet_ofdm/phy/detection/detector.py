@@ -14,6 +14,7 @@ from kalmannet_ofdm.phy.detection.observation import Observation, check_samples,
 from kalmannet_ofdm.phy.detection.pairs import PairSearch
 from kalmannet_ofdm.phy.detection.propagation import PropagationDetector
 from kalmannet_ofdm.phy.detection.protocol import SoftDetector, Symbols
+from kalmannet_ofdm.phy.detection.tone_pairs import TonePairDetector
 from kalmannet_ofdm.phy.differential import differential_llr
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.phy.ici import mmse_equalise
@@ -24,6 +25,8 @@ MAX_JOINT_BITS = 8
 def best_equaliser(grid: Grid) -> SoftDetector:
     """Exact detection wherever that is cheap, and expectation propagation beyond."""
     code, bits = grid.space_time_code, grid.cell_bits()[grid.data_mask()]
+    if grid.tone_pairs:
+        return TonePairDetector(best_equaliser(grid.replace(tone_pairs=False)))
     if not code.is_multiplexing:
         return OrthogonalCombiner(code, grid.bits_per_symbol)
     if grid.num_tx == 2 and grid.bits_per_symbol in (4, 6):
@@ -35,7 +38,8 @@ def best_equaliser(grid: Grid) -> SoftDetector:
 
 def default_equaliser(grid: Grid) -> SoftDetector:
     """`best_equaliser`, except where version 0.1.0 cancelled softly: stored weights expect that."""
-    if grid.space_time_code.is_multiplexing and grid.num_tx <= 4 and grid.bits_per_tone > MAX_JOINT_BITS:
+    is_multiplexed = grid.space_time_code.is_multiplexing and not grid.tone_pairs
+    if is_multiplexed and grid.num_tx <= 4 and grid.bits_per_tone > MAX_JOINT_BITS:
         return SoftCancellation(grid.num_tx, grid.bits_per_symbol)
     return best_equaliser(grid)
 

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.phy.space_time import SpaceTimeCode
+from kalmannet_ofdm.phy.tone_pairs import as_sent, as_streams, pair_order
 
 
 def equalise(grid: Grid, y: Tensor, channel: Tensor, noise_var: Tensor) -> Tensor:
@@ -11,8 +13,19 @@ def equalise(grid: Grid, y: Tensor, channel: Tensor, noise_var: Tensor) -> Tenso
 
     `y` and `channel` are as in a `Reception`, and `noise_var` is [frame].
     """
-    code, slots = grid.space_time_code, grid.num_slots
-    active = (grid.cell_bits() > 0).repeat_interleave(2, dim=2).to(y.device)
+    code, active = grid.space_time_code, (grid.cell_bits() > 0).to(y.device)
+    if not grid.tone_pairs:
+        return _equalised(code, active, y, channel, noise_var)
+    order = pair_order(active[..., 0])
+    samples, links = as_streams(y.transpose(1, 2).unsqueeze(3), channel.movedim(3, 1), order)
+    streams = _equalised(
+        code, active.new_ones(1, 1, 2), samples[:, :, :, 0].transpose(1, 2), links.movedim(1, 3), noise_var
+    )
+    return as_sent(streams.transpose(1, 2).unsqueeze(2), order)[:, :, 0].transpose(1, 2) * active[..., 0]
+
+
+def _equalised(code: SpaceTimeCode, active: Tensor, y: Tensor, channel: Tensor, noise_var: Tensor) -> Tensor:
+    slots, active = code.num_slots, active.repeat_interleave(2, dim=2)
     # A space-time code is linear in the real and imaginary parts of its symbols.
     generators = code.generators().flatten(0, 1).to(channel)
     columns = torch.einsum("frtbk,nst->fbkrsn", channel[..., ::slots, :], generators).flatten(3, 4)
