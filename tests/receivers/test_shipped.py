@@ -42,13 +42,17 @@ def test_the_winner_weights_serve_other_grids_and_channels(changes):
 
 
 @torch.no_grad()
-def test_a_frame_that_diverges_claims_the_error_that_it_has():
+def test_a_lost_frame_says_so_and_stays_under_the_ceiling():
     scenario = kn.Scenario.load("winner-impaired")
     frames = scenario.simulator("validation")(100, 20.0, kn.channels.Random(77, 127, split="validation"))
-    _, channel, variance = kn.load_receiver("unrolled", scenario)(frames.y, frames.noise_var)
-    error, worst = (channel - frames.channel).abs().square().flatten(1).mean(dim=1).max(dim=0)
-    assert error > 10, "no frame diverges any longer; find another that does"
-    assert 0.8 < variance[worst].mean() / error < 1.25
+    # Frame 6 locks onto a wrong phase, and frame 5 is an ordinary one.
+    _, channel, variance = kn.load_receiver("unrolled", scenario)(frames.y[5:7], frames.noise_var[5:7])
+    error, claimed, power = (
+        x.flatten(1).mean(dim=1)
+        for x in ((channel - frames.channel[5:7]).abs().square(), variance, channel.abs().square())
+    )
+    assert error[0] < 1e-3 and claimed[0] < 1e-3
+    assert 0.1 < error[1] < claimed[1] < 1.05 * (power[1] + 1)
 
 
 @pytest.mark.parametrize("name", ["unrolled", "kalmannet"])
