@@ -15,12 +15,26 @@ from kalmannet_ofdm.loading import load_receiver
 from kalmannet_ofdm.nr.allocation import allocation_of
 from kalmannet_ofdm.phy.fec.coding import Coding
 from kalmannet_ofdm.phy.fec.transport import TransportDecoder
+from kalmannet_ofdm.phy.grid import Grid
+from kalmannet_ofdm.phy.pusch import alike_layers
 from kalmannet_ofdm.receivers.blocks import BlockReceiver
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
 from kalmannet_ofdm.receivers.oracles import Oracle
 from kalmannet_ofdm.simulation.scenario import Scenario
 
 _SIONNA_PARTS = ("channel_estimator", "mimo_detector", "tb_decoder", "stream_management")
+
+
+def _auto_options(grid: Grid) -> dict[str, Any]:
+    # Four turns make five calls of the decoder, which divide its 20 iterations.
+    options: dict[str, Any] = {"iterations": 4}
+    pilots = grid.pilot_grid()[:, int(grid.pilot_mask().any(dim=1).nonzero()[0])]
+    band, shares_cells = 72 if grid.num_tx <= 4 else 48, bool(((pilots != 0).sum(dim=0) > 1).any())
+    # Code-division ports leak into one another if few tones hold them, or if they differ only over time.
+    # They are then estimated jointly, in bands that keep this affordable.
+    if (shares_cells and grid.num_tones <= band) or alike_layers(pilots.T.numpy()):
+        options.update(streams_apart=False, band=band)
+    return options
 
 
 class PUSCHReceiver(nn.Module):
@@ -83,7 +97,7 @@ class PUSCHReceiver(nn.Module):
         ldpc = TransportDecoder(
             encoders, positions, num_bp_iter, layered=coding.schedule == "layered", offset=min_sum_offset
         )
-        scenario = Scenario(grid=self.grid, coding=coding)
+        scenario = Scenario(grid=self.grid, coding=coding, receivers={"auto": _auto_options(self.grid)})
         loop = load_receiver(
             receiver, scenario, dtype=dtype, **options, **({"decoder": ldpc} if turbo else {})
         )
@@ -149,6 +163,8 @@ class PUSCHReceiver(nn.Module):
 
     def _arguments(self, y: Tensor, no: Tensor | float | None) -> tuple[Tensor, Tensor | None]:
         grid, shape = self.grid, list(y.shape)
+        if y.device != self.get_buffer("positions").device:
+            self.to(y.device)
         if self.demodulator is not None:
             least = grid.num_ofdm_symbols * int(grid.num_tones + self.resource_grid.cyclic_prefix_length)
             if y.dim() != 4 or shape[1:3] != [1, grid.num_rx] or shape[3] < least or not y.is_complex():

@@ -66,7 +66,8 @@ def pusch_grid_keys(configs: list[Any]) -> dict[str, Any]:
     mask = first.dmrs_mask[:, start : start + count].T
     layers = np.concatenate([config.dmrs_grid[:, :, start : start + count] for config in configs])
     pilots = layers.transpose(2, 1, 0)[mask]
-    _check_ports_differ(pilots)
+    if alike := alike_layers(pilots):
+        raise InputError(f"layers {alike[0][0]} and {alike[0][1]} send the same DMRS; give each its own port")
     spacing = 1e3 * first.carrier.subcarrier_spacing
     bandwidth = first.num_subcarriers * spacing
     return {
@@ -99,8 +100,7 @@ def _check_same_cells(first: Any, other: Any) -> None:
             raise InputError(f"all users must share their cells, and {name} is both {wanted} and {given}")
 
 
-def _check_ports_differ(pilots: np.ndarray) -> None:
+def alike_layers(pilots: np.ndarray) -> list[list[int]]:
+    """The pairs of layers whose `pilots` [cell, layer] differ by a factor at most."""
     unit = pilots / np.linalg.norm(pilots, axis=0)
-    alike = np.argwhere(np.triu(np.abs(unit.conj().T @ unit), 1) > 0.999)
-    if len(alike):
-        raise InputError(f"layers {alike[0, 0]} and {alike[0, 1]} send the same DMRS; give each its own port")
+    return np.argwhere(np.triu(np.abs(unit.conj().T @ unit), 1) > 0.999).tolist()

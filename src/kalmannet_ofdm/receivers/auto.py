@@ -41,14 +41,23 @@ class AutoReceiver(UnrolledReceiver):
 
     Each frame is scaled to unit channel power. Its noise is found from the pilots and again in
     every turn, and the prior network moves the delay profile and the Doppler of each stream
-    wherever the evidence points. Options are those of `UnrolledReceiver`.
+    wherever the evidence points. Options are those of `UnrolledReceiver`; `streams_apart=False`
+    estimates multiplexed streams jointly, at a cost that is cubic in their number.
     """
 
     slower: Tensor
 
-    def __init__(self, grid: Grid, prior: Prior, *, plan: Plan | None = None, **options: Any):
+    def __init__(
+        self,
+        grid: Grid,
+        prior: Prior,
+        *,
+        plan: Plan | None = None,
+        streams_apart: bool = True,
+        **options: Any,
+    ):
         is_white = prior.rx_correlation is None and prior.tx_correlation is None
-        plan = (plan or Plan())._replace(streams_apart=is_white)
+        plan = (plan or Plan())._replace(streams_apart=streams_apart and is_white)
         options = {
             "iterations": 6,
             "schedule": schedule_for(grid),
