@@ -8,7 +8,7 @@ channel: {model: sionna-umi, carrier_hz: 2.14e9, users: 4, speed_kmh: [0, 120]}
 coding: {code: ldpc, rate: 553/1024, layers: 1}
 prior: {band: 264}
 receivers:
-  auto: {iterations: 4}  # five calls of the decoder, of four iterations each
+  auto: {band: null, iterations: 4}  # five calls of the decoder, of four iterations each
   sionna-lmmse-kbest: {spatial: true}
 compare: [sionna-ls-lmmse, sionna-lmmse-kbest, perfect]
 snr_db: [12, 15, 18, 21]

@@ -15,7 +15,7 @@ prior:  # receivers that take a prior learn it on UMi, and never see the TDL pro
   band: 264
   assume: {model: sionna-umi, users: 1, speed_kmh: [0, 201.73]}
 receivers:
-  auto: {iterations: 4}  # five calls of the decoder, of four iterations each
+  auto: {band: null, iterations: 4}  # five calls of the decoder, of four iterations each
   sionna-lmmse-kbest: {spatial: true}
 compare: [sionna-ls-lmmse, perfect]
 snr_db: [6, 7, 8, 9, 10]
