@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import hashlib
 import math
 import time
 from fractions import Fraction
@@ -13,6 +14,7 @@ from common import CACHE
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.channels import Random
 from kalmannet_ofdm.evaluation.monte_carlo import wrong_message_bits
+from kalmannet_ofdm.loading import checkpoint_path
 
 COUNTS = CACHE / "uplink.csv"
 STEP_DB = 0.75
@@ -40,8 +42,15 @@ class Row:
         return kn.Scenario.load(self.preset, self.changes)
 
     @functools.cached_property
-    def _parts(self):
-        return kn.load_receiver(self.receiver, self.scenario), self.scenario.simulator()
+    def module(self):
+        return kn.load_receiver(self.receiver, self.scenario)
+
+    @functools.cached_property
+    def simulator(self):
+        return self.scenario.simulator()
+
+    def frames(self, ebn0, slot):
+        return self.simulator(1, ebn0 + self.snr_offset_db, Random(slot, 0))
 
     @property
     def users(self):
@@ -54,21 +63,27 @@ class Row:
         cells = grid.num_tones * grid.num_ofdm_symbols * grid.symbol_duration * grid.subcarrier_spacing_hz
         return 10 * math.log10(rate * grid.num_bits / cells)
 
+    @functools.cached_property
+    def key(self):
+        """New weights start new counts. After a change of code, delete `COUNTS`."""
+        if not self.receiver.startswith("auto"):
+            return self.receiver
+        return f"{self.receiver} {hashlib.sha256(checkpoint_path('auto', None).read_bytes()).hexdigest()[:8]}"
+
     def known(self, ebn0):
-        return stored().setdefault((self.link, self.receiver, round(ebn0, 4)), {})
+        return stored().setdefault((self.link, self.key, round(ebn0, 4)), {})
 
     def errors(self, ebn0, slot):
         """The transport blocks of `slot` that are wrong."""
         if slot not in self.known(ebn0):
-            receiver, simulator = self._parts
-            frames, start = simulator(1, ebn0 + self.snr_offset_db, Random(slot, 0)), time.process_time()
+            receiver, frames, start = self.module, self.frames(ebn0, slot), time.process_time()
             with torch.no_grad():
-                wrong = wrong_message_bits(receiver, frames, simulator.codec)
+                wrong = wrong_message_bits(receiver, frames, self.simulator.codec)
             found = sum(bool(user.any()) for user in wrong), round(time.process_time() - start, 3)
             self.known(ebn0)[slot] = found
             COUNTS.parent.mkdir(parents=True, exist_ok=True)
             with COUNTS.open("a", newline="") as file:
-                csv.writer(file).writerow([self.link, self.receiver, round(ebn0, 4), slot, *found])
+                csv.writer(file).writerow([self.link, self.key, round(ebn0, 4), slot, *found])
         return self.known(ebn0)[slot][0]
 
     def run(self, ebn0, blocks):
@@ -103,8 +118,8 @@ class Row:
         above, below = (self.counts(x)[picks].sum(axis=1).clip(0.5) / (slots * self.users) for x in points)
         return points[0] + STEP_DB * np.log(above / 0.1) / np.log(above / below).clip(1e-3)
 
-    def threshold(self, slot, allowed, guess, run):
-        """The Eb/N0 from which `slot` has at most `allowed` errors, to 1/16 dB; None if not stored."""
+    def threshold(self, slot, allowed, guess, resolution, run):
+        """The Eb/N0 from which `slot` has at most `allowed` errors; None if that is not stored."""
 
         def decodes(ebn0):
             if not run and slot not in self.known(ebn0):
@@ -113,13 +128,13 @@ class Row:
 
         try:
             edge = round(guess * 16) / 16
-            step = -0.25 if decodes(edge) else 0.25
+            step = -0.125 if decodes(edge) else 0.125
             while decodes(edge + step) == (step < 0):
-                if abs(step) > 8:
+                if abs(step) > 4:
                     return math.copysign(math.inf, step)
                 edge, step = edge + step, 2 * step
             low, high = sorted((edge, edge + step))
-            while high - low > 1 / 16:
+            while high - low > resolution:
                 middle = (low + high) / 2
                 low, high = (low, middle) if decodes(middle) else (middle, high)
         except LookupError:
@@ -128,15 +143,15 @@ class Row:
 
 
 def shifts(row, reference, points, expected_db, count, run=True):
-    """How much later `row` decodes than `reference`, in dB, on `count` slots that it gains between `points`.
+    """The dB that `row` needs over `reference`, on `count` slots which that gains between `points`.
 
     `expected_db` only says where the search starts.
     """
     found = []
     above, below = (reference.counts(x) for x in points)
     for slot in [i for i, (many, few) in enumerate(zip(above, below)) if many > few][:count]:
-        base = reference.threshold(slot, below[slot], sum(points) / 2, run)
-        own = None if base is None else row.threshold(slot, below[slot], base + expected_db - 0.125, run)
+        base = reference.threshold(slot, below[slot], sum(points) / 2, 1 / 16, run)
+        own = None if base is None else row.threshold(slot, below[slot], base + expected_db, 1 / 8, run)
         if own is None:
             break
         found.append(own - base)
