@@ -17,7 +17,11 @@ def abs2(x: Tensor) -> Tensor:
 
 def total_power(x: Tensor, axes: list[int]) -> Tensor:
     """Σ|x|² over `axes`, which are dropped and count from the front."""
-    real, imaginary = torch.view_as_real(x.resolve_conj().contiguous()).square().sum(dim=axes).unbind(-1)
+    squares = torch.view_as_real(x.resolve_conj().contiguous()).square()
+    if not x.is_cpu:
+        return squares.sum(dim=axes + [-1])
+    # A CPU is slow to sum a last axis this short.
+    real, imaginary = squares.sum(dim=axes).unbind(-1)
     return real + imaginary
 
 
@@ -55,7 +59,7 @@ def phasor(angle: Tensor) -> Tensor:
 
 def as_complex(x: Tensor) -> Tensor:
     """`x` as a complex tensor of the same precision."""
-    return x if x.is_complex() else torch.complex(x, torch.zeros_like(x))
+    return x if x.is_complex() else x.to(torch.complex128 if x.dtype == torch.float64 else torch.complex64)
 
 
 def to_pairs(x: Tensor) -> Tensor:

@@ -53,15 +53,6 @@ class Plan(NamedTuple):
     orthogonal: bool = False
 
 
-class Tables(NamedTuple):
-    """What takes each band's tones to its coefficients and back. Each leads with [band or 1]."""
-
-    conjugate: Tensor  # B*, [tone, rank]
-    transposed: Tensor  # Bᵀ
-    products: Tensor  # B[k, p]*·B[k, q] as [tone, rank²], so that J and variances are one product each
-    product_pairs: Tensor  # the same as real pairs, [tone, 2·rank²]
-
-
 class KalmanEstimator(nn.Module):
     """The `Estimator` that smooths a state space whose states run over (lag, link, basis column).
 
@@ -181,16 +172,23 @@ class KalmanEstimator(nn.Module):
         rotation = self.rotation
         return basis if rotation is None else basis @ from_pairs(rotation).to(basis.dtype)
 
-    def _tables(self, like: Tensor) -> Tables:
+    def _basis(self, like: Tensor) -> Tensor:
         if not torch.jit.is_scripting():
-            return remembered(self._make_tables, [self.prior.basis], is_double(like))
-        return self._make_tables(is_double(like))
+            return remembered(self.basis, [self.prior.basis], is_double(like))
+        return self.basis(is_double(like))
 
-    def _make_tables(self, in_double: bool) -> Tables:
+    def _products(self, like: Tensor) -> Tensor:
+        """B[k, p]*·B[k, q] as real pairs [band or 1, tone, 2·rank²]: J and variances are one product each."""
+        if not torch.jit.is_scripting():
+            return remembered(self._make_products, [self.prior.basis], is_double(like))
+        return self._make_products(is_double(like))
+
+    def _make_products(self, in_double: bool) -> Tensor:
         basis = self.basis(in_double)
-        conjugate = basis.conj().resolve_conj()
-        products = (conjugate.unsqueeze(3) * basis.unsqueeze(2)).flatten(2)
-        return Tables(conjugate, basis.mT, products, to_pairs(products).flatten(2))
+        return to_pairs(basis.conj().unsqueeze(3) * basis.unsqueeze(2)).flatten(2)
+
+    def _complex_products(self, like: Tensor) -> Tensor:
+        return from_pairs(self._products(like).unflatten(2, [-1, 2]))
 
     def _on_grid(self, part: Tensor) -> Tensor:
         """A part [..., tone] of the prior on all tones of the grid."""
@@ -216,9 +214,7 @@ class KalmanEstimator(nn.Module):
         rank = self.prior.rank
         if not torch.jit.is_scripting() and self._is_compiled(precision):
             return projection.project(precision, self._packed(precision).precision, rank, False, True)
-        return from_pairs(
-            by_band(precision, self._tables(precision).product_pairs).unflatten(-1, [rank, rank, 2])
-        )
+        return from_pairs(by_band(precision, self._products(precision)).unflatten(-1, [rank, rank, 2]))
 
     def project_information(self, information: Tensor) -> Tensor:
         """η = Bᴴ·z for z [row, ..., tone of the band]: [row, ..., rank]."""
@@ -226,19 +222,19 @@ class KalmanEstimator(nn.Module):
             return projection.project(
                 information, self._packed(information).information, self.prior.rank, False, False
             )
-        return by_band(information, self._tables(information).conjugate)
+        return by_band(information, self._basis(information).conj())
 
     def _channel(self, coefficients: Tensor) -> Tensor:
         if not torch.jit.is_scripting() and self._is_compiled(coefficients):
             return projection.project(
                 coefficients, self._packed(coefficients).channel, self.bands.width, False, False
             )
-        return by_band(coefficients.contiguous(), self._tables(coefficients).transposed)
+        return by_band(coefficients.contiguous(), self._basis(coefficients).mT)
 
     def _variance(self, cov: Tensor) -> Tensor:
         if not torch.jit.is_scripting() and self._is_compiled(cov):
             return projection.project(cov, self._packed(cov).variance, self.bands.width, True, False)
-        return by_band(to_pairs(cov).flatten(-3), self._tables(cov).product_pairs.mT)
+        return by_band(to_pairs(cov).flatten(-3), self._products(cov).mT)
 
     @torch.jit.unused
     def _is_compiled(self, x: Tensor) -> bool:
@@ -262,7 +258,7 @@ class KalmanEstimator(nn.Module):
         if d.shape[2] == 1:
             precision = self.project_precision(d[:, :, 0, 0])
         else:
-            blocks = by_band(d, self._tables(d).products).unflatten(-1, [self.prior.rank, -1])
+            blocks = by_band(d, self._complex_products(d)).unflatten(-1, [self.prior.rank, -1])
             precision = blocks.transpose(3, 4).flatten(2, 3).flatten(3)
         if precision.shape[-1] < self.size:
             precision = kron(identity(self.size // precision.shape[-1], precision), precision)
@@ -283,7 +279,7 @@ class KalmanEstimator(nn.Module):
                 channel, self.merge(self._variance(own).clamp(min=0.0)[:, :, None, None]), mean, cov
             )
         blocks = own.unflatten(3, [-1, rank]).unflatten(2, [-1, rank]).transpose(3, 4).flatten(4)
-        return Posterior(channel, self.merge(by_band(blocks, self._tables(cov).products.mH)), mean, cov)
+        return Posterior(channel, self.merge(by_band(blocks, self._complex_products(cov).mH)), mean, cov)
 
     def variance(self, posterior: Posterior) -> Tensor:
         """Each link's error variance, residual included; it broadcasts to the channel's shape."""

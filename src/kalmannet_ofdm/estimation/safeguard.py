@@ -46,19 +46,20 @@ def steadied(
         return Evidence(*compiled.steadied(*parts, wary))
     own, v = diagonal(d).unsqueeze(2), per_link(variance)
     lift = 1 + own * v
-    slope = lift * e / (per_link(noise) + e.sum(dim=3, keepdim=True) * v)
-    step = z - times(d, channel)
-    power = (
-        total_power(step, [2]) if own.shape[3] > 1 else total_power(step, [2, 3]).unsqueeze(2) / step.shape[3]
-    )
-    power = power.unsqueeze(2) / (step.shape[2] * lift.square())
-    surprise = (power / (own + 1e-9)).mean(dim=3, keepdim=True)
-    floor = torch.minimum(power / 4, slope) * (_frame_mean(surprise.clamp(max=2000.0), data) - 7).clamp(
-        0.0, 1.0
-    )
+    power = total_power(z - times(d, channel), [2] if own.shape[3] > 1 else [2, 3])
+    count = z.shape[2] * z.shape[3] // own.shape[3]
+    power = (power.unsqueeze(2) if own.shape[3] > 1 else per_link(power)) / (count * lift.square())
+    surprise = power / (own + 1e-9)
+    surprise = surprise.mean(dim=3, keepdim=True) if own.shape[3] > 1 else surprise
+    gross = (_frame_mean(surprise.clamp(max=2000.0), data) - 7).clamp(0.0, 1.0)
+    misfit = (4 * (_frame_mean(surprise.clamp(max=30.0), data) - 1.65)).clamp(0.0, 1.0) if wary else gross
+    if z.is_cpu and has_values(z) and not bool((gross + misfit).any()):
+        return evidence
+    total = e.sum(dim=3, keepdim=True) if e.shape[3] > 1 else e
+    slope = e / torch.addcmul(per_link(noise), total, v)
+    floor = torch.minimum(power / 4, lift * slope) * gross
     if wary:
-        misfit = (4 * (_frame_mean(surprise.clamp(max=30.0), data) - 1.65)).clamp(0.0, 1.0)
-        floor = torch.maximum(floor, misfit * slope / lift)
+        floor = torch.maximum(floor, misfit * slope)
     extra = (floor - own).clamp(min=0.0) * data
     added = extra if d.shape[2] == 1 else extra * identity(d.shape[2], extra).unsqueeze(-1)
     return Evidence(d + added, z + extra * channel)

@@ -144,10 +144,11 @@ class Constellation(nn.Module):
         """
         levels = self.amplitudes * self.scale
         column = levels.view([-1] + [1] * matched.dim()) if order is None else self.levels(order)
-        scores = torch.addcmul(-log2_e() * column.square() * gain, 2 * log2_e() * column, matched)
+        squares = column.square()
+        scores = torch.addcmul(-log2_e() * squares * gain, column, matched, value=2 * log2_e())
         scores = with_prior(scores, self.labels, prior_llr)
         if order is None:
-            mean, energy = posterior_mean(scores, torch.stack([levels, levels.square()]), hard).unbind(0)
+            mean, energy = posterior_mean(scores, torch.stack([levels, squares.flatten()]), hard).unbind(0)
         else:
             weighted = posterior_mean(scores, identity(levels.shape[0], levels), hard) * column
             mean, energy = weighted.sum(dim=0), (weighted * column).sum(dim=0)

@@ -26,10 +26,10 @@ def lattice(reflection: Tensor) -> tuple[Tensor, Tensor]:
     rows: list[Tensor] = []
     for m in range(order - 1, -1, -1):
         if m < order - 1:
-            rows.append(c[..., m, :] * unit[m] - k[..., m, :].conj() * forward)
-        forward = c[..., m, :] * forward + k[..., m, :] * unit[m]
+            rows.append(torch.addcmul(c[..., m, :] * unit[m], k[..., m, :].conj(), forward, value=-1))
+        forward = torch.addcmul(c[..., m, :] * forward, k[..., m, :], unit[m])
     rows.append(forward)
-    both = torch.stack(rows, dim=-2).flip(-2)
+    both = torch.stack(rows[::-1], dim=-2)
     return both[..., :order], both[..., order:]
 
 

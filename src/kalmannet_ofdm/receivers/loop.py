@@ -294,7 +294,14 @@ class KalmanReceiver(Receiver):
     def view(self, noise: Tensor, evidence: Evidence, posterior: Posterior) -> View:
         if self.is_ep:
             channel, variance = leave_one_out(posterior.channel, posterior.cov, evidence)
-            return View(channel, variance.mean(dim=2), noise, None, None, None)
+            return View(
+                channel,
+                variance[:, :, 0] if variance.shape[2] == 1 else variance.mean(dim=2),
+                noise,
+                None,
+                None,
+                None,
+            )
         # EM takes its estimate as exact; without iterations there is no reason to.
         variance = diagonal(posterior.cov).mean(dim=2) if self.iterations == 0 else torch.zeros_like(noise)
         return View(posterior.channel, variance, noise, None, None, None)
@@ -318,7 +325,7 @@ class KalmanReceiver(Receiver):
         return self.detector(seen, view.channel, self._total_noise(view), None, self.hard, with_llr, block)
 
     def _total_noise(self, view: View) -> Tensor:
-        return view.noise + (view.variance + self.estimator.residual()) * self.detector.error_gain
+        return view.noise.add(view.variance + self.estimator.residual(), alpha=self.detector.error_gain)
 
     def gather(self, seen: Observation, view: View, symbols: Symbols) -> Evidence:
         """New evidence from detected symbols."""

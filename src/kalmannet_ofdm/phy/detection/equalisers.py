@@ -68,6 +68,9 @@ class OrthogonalCombiner(nn.Module):
         self.is_plain = matrices.shape[1:] == (1, 1) and bool((matrices > 0).all())
         self.register_buffer("generators", matrices, persistent=False)
 
+    def _scaled(self, x: Tensor) -> Tensor:
+        return x if self.gain == 1 else self.gain * x
+
     def _combine(self, matrices: Tensor, planes: Tensor) -> Tensor:
         if self.is_plain:
             return planes
@@ -94,14 +97,14 @@ class OrthogonalCombiner(nn.Module):
         product = contract(y.unsqueeze(4), channel.conj().unsqueeze(3), 2).flatten(2, 3)
         weight = noise.reciprocal()
         matched = self._combine(self.generators, _planes(product)[:axes]) * weight
-        gain = total_power(channel, [2, 3]) * (self.gain * weight)
+        gain = total_power(channel, [2, 3]) * self._scaled(weight)
         soft = self.constellation.demodulate(
             matched, gain[None, None], _by_axis(prior_llr, axes), hard, with_llr, order
         )
         return Symbols(
             _from_planes(self._combine(self.generators.mT, soft.mean)).unflatten(2, [slots, tx]),
-            (self.gain * soft.energy.sum(dim=[0, 1]))[:, :, None, None],
-            (self.gain * soft.mean.square().sum(dim=[0, 1]))[:, :, None, None],
+            self._scaled(soft.energy.sum(dim=[0, 1]))[:, :, None, None],
+            self._scaled(soft.mean.square().sum(dim=[0, 1]))[:, :, None, None],
             _by_bit(soft),
         )
 

@@ -41,7 +41,8 @@ class Mixer(nn.Module):
             if kernels_apply([x, *weights]):
                 return compiled.mixer(x, weights, self.local.dilation[0])
         hidden = self.local(x.mT).mT + self.overall(x.mean(dim=1, keepdim=True))
-        return x + self.mix(nn.functional.silu(hidden))
+        weight = self.mix.weight.T.expand(x.shape[0], -1, -1)
+        return torch.baddbmm(x + self.mix.bias, nn.functional.silu(hidden), weight)
 
 
 class Network(nn.Module):
