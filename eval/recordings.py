@@ -37,13 +37,15 @@ def synchronised():
 
 
 def fine_tuned(recording, labels):
-    """Train on the first 60 frames with the defaults, and test on those from the 70th on."""
+    """Train on the first 60 frames for 25 steps, and test on those from the 70th on."""
     path = data_folder("shortwave") / f"{recording}.npz"
     frames, scenario, *_ = open_frames(path, Layout())
     with tempfile.TemporaryDirectory() as folder, np.load(path) as file:
         start = {name: x[:60] if name in ("y", "levels") else x for name, x in file.items()}
         np.savez(Path(folder) / "start.npz", **start)
-        name = labels and kn.train(Path(folder) / "start.npz", Path(folder) / "run", {"labels": labels})
+        name = labels and kn.train(
+            Path(folder) / "start.npz", Path(folder) / "run", {"labels": labels, "steps": 25}
+        )
         return symbol_errors(name or "auto", frames.select(torch.arange(70, len(frames.y))), scenario.grid)
 
 
