@@ -203,3 +203,23 @@ def test_a_mat_file_gives_a_fine_tuned_exported_receiver(cli):
     assert ((llr > 0).numpy() != (np.load("result.npz")["llr"].T > 0)).mean() < 1e-3
     with pytest.raises(UserWarning, match="trained or validated on rx"):
         cli("benchmark", "rx.mat", *MATLAB, "--receivers", "mine/best.ckpt")
+
+
+@torch.no_grad()
+def test_continuous_frames_keep_their_scale_from_one_to_the_next(cli):
+    long = GRID.replace(
+        num_ofdm_symbols=21, num_rx=1, pilots=[9, 0, 0, GRID.pilots[3], 0, 0, 9], pilot_symbols=[1]
+    )
+    short = long.replace(num_ofdm_symbols=7)
+    y = (
+        kn.Scenario(grid=long, channel={"model": "jakes", "profile": "EPA", "doppler_hz": 300})
+        .simulate(1, 15)
+        .y
+    )
+    y = torch.cat(y.split(7, dim=2))
+    np.savez("own.npz", y=y, pilots=short.pilot_grid(), prefix_s=short.prefix_s)
+    cli("receive", "own.npz", "--modulation", "16qam", "--continuous")
+    receiver, state = kn.receivers.ContinuousReceiver(kn.load_receiver("auto", short)), None
+    for frame in y.split(1):
+        last, state = receiver(frame, None, state)
+    assert np.abs(np.load("result.npz")["channel"][-1:] - last.channel.numpy()).max() < 1e-3

@@ -44,7 +44,7 @@ def receive_recorded(
     if isinstance(receiver, Oracle) and frames.noise_var is None:
         raise InputError("an oracle needs the file's noise_var")
     device = receiver.detector.pilots.device
-    scale = find_gain(receiver, frames.y, frames.noise_var, gain)
+    scale = find_gain(receiver, frames.y, frames.noise_var, gain, continuous=continuous)
     codec = None if coding is None else make_codec(receiver.grid, coding).to(device)
     if continuous and gain == "frame":
         raise InputError("continuous frames share one gain, so gain cannot be 'frame'")

@@ -19,20 +19,27 @@ class Levels(NamedTuple):
     noise_var: Tensor  # of y/gain, [frame]
 
 
-def find_gain(receiver: Receiver, y: Tensor, noise_var: Tensor | None, gain: float | str = "auto") -> Tensor:
+def find_gain(
+    receiver: Receiver,
+    y: Tensor,
+    noise_var: Tensor | None,
+    gain: float | str = "auto",
+    *,
+    continuous: bool = False,
+) -> Tensor:
     """What to divide each frame by, float64 [frame], so that it is in `receiver`'s range.
 
     `gain` is the channel's RMS amplitude; or `frame` to estimate one for each frame, as after automatic
     gain control; or `auto` to estimate one for all, unless they differ by more than fading explains.
+    `continuous` frames always share one, since a receiver remembers the channel across them.
     """
     with contextlib.suppress(ValueError):
         gain = float(gain)
     if gain in ("auto", "frame"):
         grid = receiver.grid
         cells = (grid.data_mask() | grid.pilot_mask()).repeat_interleave(grid.num_slots, dim=0).to(y.device)
-        if receiver.finds_levels:
-            return estimate_gain(y, None, cells, each_frame=True)
-        return estimate_gain(y, noise_var, cells, each_frame=True if gain == "frame" else None)
+        each_frame = False if continuous else True if gain == "frame" or receiver.finds_levels else None
+        return estimate_gain(y, None if receiver.finds_levels else noise_var, cells, each_frame=each_frame)
     if isinstance(gain, str) or not 0 < gain < math.inf:
         raise InputError(f"gain must be a positive number, auto or frame, got '{gain}'")
     return torch.full((len(y),), gain, dtype=torch.float64, device=y.device)
