@@ -29,7 +29,7 @@ def stream_pilots(mask, streams, rng):
     return np.stack([values * (tone % 2 == j % 2) * (-1.0) ** (j // 2 * (tone // 2)) for j in range(streams)])
 
 
-def variation(index):
+def variation(index, alamouti_share):
     rng = np.random.default_rng([2024, index])
     layout = LAYOUTS[index % len(LAYOUTS)]
     prefixes = {"streams": [0.07], "preamble": [0.125, 0.25], "sparse": [0.07, 0.125, 0.25, 0.25, 0.35]}
@@ -37,7 +37,7 @@ def variation(index):
     # A band of `rank` columns; some grids have three, which pool what they learn.
     width = int(np.clip(rng.uniform(8, 18) / (1.65 * prefix), 20, 80)) // 4 * 4
     tones = width if layout == "preamble" or rng.random() < 0.5 else width * 5 // 2
-    slots = 2 if layout in ("comb", "scattered") and rng.random() < 0.15 else 1
+    slots = 2 if layout in ("comb", "scattered") and rng.random() < alamouti_share else 1
     blocks = int(rng.integers(14, 25) if layout in ("sparse", "preamble") else rng.integers(10, 17)) // slots
     keys = {
         "prefix_s": prefix / 15e3,
@@ -70,5 +70,5 @@ def variation(index):
     }
 
 
-def variations(count=63):
-    return [variation(index) for index in range(count)]
+def variations(first=0, count=63, alamouti_share=0.15):
+    return [variation(index, alamouti_share) for index in range(first, first + count)]

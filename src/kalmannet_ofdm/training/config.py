@@ -117,6 +117,7 @@ class TrainConfig(RunConfig):
         variations: changes to the scenario, each making a further one. They take turns on
             `variation_share` of the steps, and teach one set of weights other grids.
         init: a checkpoint, or the name of a shipped receiver, to fine-tune.
+        frozen: submodules whose weights stay as they are, such as `networks.prior`.
         frames: files of recorded frames, used in place of simulated ones.
         layout: how those files depart from our conventions.
         labels: what recorded frames teach from: their `bits` or symbols, or the receiver's own `decisions`.
@@ -128,6 +129,7 @@ class TrainConfig(RunConfig):
     variations: tuple[dict[str, Any], ...] = ()
     variation_share: Annotated[float, Field(ge=0, le=1)] = 0.25
     init: str | None = None
+    frozen: Annotated[tuple[str, ...], OneOrMore] = ()
     frames: Annotated[tuple[Path, ...], OneOrMore] = ()
     layout: Layout = Layout()
     labels: Annotated[Literal["bits", "decisions"], Caseless] = "bits"

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from kalmannet_ofdm._random import Random
 from kalmannet_ofdm._tensors import never_waiting
-from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.errors import InputError, unknown_name
 from kalmannet_ofdm.evaluation.metrics import ErrorRate
 from kalmannet_ofdm.evaluation.monte_carlo import run_point
 from kalmannet_ofdm.io.checkpoint import KEY, Checkpoint, load_weights, weights_of
@@ -84,12 +84,18 @@ class ReceiverModule(StepwiseModule):
             raise InputError(f"{self.config.receiver} has no weights to train")
         if self.start is not None:
             load_weights(first, self.start.weights, str(self.config.init))
+        shared = {name for name, weight in first.named_parameters() if weight.requires_grad}
+        parts = dict(first.named_modules())
+        for name in self.config.frozen:
+            if name not in parts:
+                raise unknown_name("submodule", name, [part for part in parts if part.count(".") < 2])
+            parts[name].requires_grad_(False)
         for module in first.modules():
             if isinstance(module, Network):
                 module.half_precision = self.config.trainer.precision == "bf16-mixed"
         for other in self.receivers[1:]:
             for name, weight in first.named_parameters():
-                if weight.requires_grad:
+                if name in shared:
                     owner, _, leaf = name.rpartition(".")
                     setattr(innermost(other).get_submodule(owner), leaf, weight)
 
