@@ -1,6 +1,6 @@
 """Whether `ep` and `unrolled` ever run away, on random links with priors that may not fit them.
 
-`python eval/stability.py` takes 200 000 frames and about half an hour on one core.
+`python eval/stability.py` takes 200 000 frames and about a quarter of an hour on one core.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from common import cached, publish, run_sections, table
 import kalmannet_ofdm as kn
 
 RECEIVERS = ("ep", "unrolled")
-LINKS, FRAMES = 2000, 100
+LINKS, FRAMES = 1000, 200
 PRIORS = ("true", "close taps", "rank-deficient", "too wide", "too narrow")
 
 

@@ -283,3 +283,14 @@ def test_a_benchmark_split_over_ranks_equals_one_process(tmp_path):
         results["rows"], kn.benchmark("siso", ["em", "perfect"], 15, 25, batch_size=10)["rows"]
     ):
         assert {**row, "frames_per_second": 0} == pytest.approx({**wanted, "frames_per_second": 0})
+
+
+def test_frozen_networks_keep_their_weights(config, tmp_path):
+    changes = {"init": "unrolled", "frozen": ["networks.tone", "networks.prior"], "steps": 2}
+    trained = Checkpoint.load(kn.train(config, tmp_path / "run", changes).with_name("last.ckpt")).weights
+    start = Checkpoint.load(_resources.CHECKPOINTS / "unrolled-winner.pt").weights
+    assert {name.split(".")[1] for name in start if not torch.equal(start[name], trained[name])} == {
+        "variance"
+    }
+    with pytest.raises(kn.InputError, match="unknown submodule"):
+        kn.train(config, tmp_path / "other", {"frozen": "networks.tones"})

@@ -16,7 +16,7 @@ from kalmannet_ofdm.phy.grid import Grid
 _CLUSTERS, _RAYS = 16, 3
 
 
-class Rays(Settings):
+class RandomRays(Settings):
     """1 to 16 clusters of three rays, whose delays are exponential and whose angles are uniform.
 
     Attributes:

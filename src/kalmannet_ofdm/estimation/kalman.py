@@ -213,27 +213,39 @@ class KalmanEstimator(nn.Module):
         """J = Bᴴ·diag(d)·B for real d [row, ..., tone of the band]: [row, ..., rank, rank]."""
         rank = self.prior.rank
         if not torch.jit.is_scripting() and self._is_compiled(precision):
-            return projection.project(precision, self._packed(precision).precision, rank, False, True)
+            return projection.project(
+                precision, self._packed(precision).precision, rank, hermitian_in=False, hermitian_out=True
+            )
         return from_pairs(by_band(precision, self._products(precision)).unflatten(-1, [rank, rank, 2]))
 
     def project_information(self, information: Tensor) -> Tensor:
         """η = Bᴴ·z for z [row, ..., tone of the band]: [row, ..., rank]."""
         if not torch.jit.is_scripting() and self._is_compiled(information):
             return projection.project(
-                information, self._packed(information).information, self.prior.rank, False, False
+                information,
+                self._packed(information).information,
+                self.prior.rank,
+                hermitian_in=False,
+                hermitian_out=False,
             )
         return by_band(information, self._basis(information).conj())
 
     def _channel(self, coefficients: Tensor) -> Tensor:
         if not torch.jit.is_scripting() and self._is_compiled(coefficients):
             return projection.project(
-                coefficients, self._packed(coefficients).channel, self.bands.width, False, False
+                coefficients,
+                self._packed(coefficients).channel,
+                self.bands.width,
+                hermitian_in=False,
+                hermitian_out=False,
             )
         return by_band(coefficients.contiguous(), self._basis(coefficients).mT)
 
     def _variance(self, cov: Tensor) -> Tensor:
         if not torch.jit.is_scripting() and self._is_compiled(cov):
-            return projection.project(cov, self._packed(cov).variance, self.bands.width, True, False)
+            return projection.project(
+                cov, self._packed(cov).variance, self.bands.width, hermitian_in=True, hermitian_out=False
+            )
         return by_band(to_pairs(cov).flatten(-3), self._products(cov).mT)
 
     @torch.jit.unused
@@ -352,7 +364,7 @@ class KalmanEstimator(nn.Module):
             f, q, start, spread = to_double(f), to_double(q), to_double(start), to_double(spread)
         states = spread.shape[-1] if all_states else self.size
         found = kalman_smoother(
-            StateSpace(f, q, start, spread), precision, information, states, covariance, False
+            StateSpace(f, q, start, spread), precision, information, states, covariance, likelihood=False
         )
         return found.mean, found.cov
 

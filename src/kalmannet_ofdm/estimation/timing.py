@@ -64,10 +64,10 @@ class TimingSearch(nn.Module):
         """−ln p(y) for the nearest symbols, [frame, user], up to a term that all candidates share."""
         residual = self.scout.residual()
         evidence = pilot_evidence(seen, self.detector.known(seen.pilots), residual, self.scout.streams > 1)
-        posterior = self.scout(None, evidence, True, False, False)
+        posterior = self.scout(None, evidence, covariance=True, all_states=False, in_double=False)
         channel, variance = leave_one_out(posterior.channel, posterior.cov, evidence)
         noise = seen.noise + (variance.mean(dim=2) + residual) * self.detector.error_gain
-        nearest = self.detector(seen, channel, noise, None, True, False).mean
+        nearest = self.detector(seen, channel, noise, None, hard=True, with_llr=False).mean
         ours = self.detector.ours[:, 0, 0].to(noise.dtype)
         error = (misfit(seen.y, nearest, channel) / noise * ours).sum(dim=1) @ self.owner
         count = ours.sum(dim=0) @ self.owner

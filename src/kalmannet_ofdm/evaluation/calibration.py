@@ -31,7 +31,7 @@ def calibrate_code(
     oracle, curves = {"perfect": PerfectOracle(grid)}, {}
     rate: Any
     for rate in PUNCTURING:
-        simulator, curve = Simulator(grid, _NoFading(), None, Coding(rate=rate), False), []
+        simulator, curve = Simulator(grid, _NoFading(), None, Coding(rate=rate), time_domain=False), []
         for snr_db in itertools.count(0.0, 0.5):
             (row,) = run_point(oracle, simulator, snr_db, frames, seed, "validation", 200, 100)
             curve.append((snr_db, row["bler"]))

@@ -148,7 +148,7 @@ def update(belief: Gaussian, precision: Tensor, information: Tensor) -> Update:
         mean, cov, solved = smoothers.update(mean, cov, precision, information)
     else:
         sides, mask = right_sides(precision, information, n), unobserved(precision, n + columns)
-        joint, solved = condition(torch.cat([cov, mean], 2), precision, sides, mask, True)
+        joint, solved = condition(torch.cat([cov, mean], 2), precision, sides, mask, with_precision=True)
         mean, cov = joint.narrow(2, n, columns), hermitian(joint.narrow(2, 0, n))
     parts = solved.reshape(lead + [r, n + columns + r]).split_with_sizes([r, n - r, columns, r], -1)
     return Update(mean.view(lead + [n, columns]), cov.view(lead + [n, n]), parts[2], parts[3], parts[0])

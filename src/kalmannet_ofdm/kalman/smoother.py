@@ -36,7 +36,15 @@ def kalman_filter(
     model: StateSpace, precision: Tensor, information: Tensor, likelihood: bool = True
 ) -> Estimate:
     """The belief at each step given the evidence up to it. Shapes as in `kalman_smoother`."""
-    return _infer(model, precision, information, False, model.initial_cov.shape[-1], True, likelihood)
+    return _infer(
+        model,
+        precision,
+        information,
+        smooth=False,
+        states=model.initial_cov.shape[-1],
+        covariance=True,
+        likelihood=likelihood,
+    )
 
 
 @public
@@ -64,7 +72,9 @@ def kalman_smoother(
     keep = model.initial_cov.shape[-1] if states is None else states
     if not 0 < keep <= model.initial_cov.shape[-1]:
         raise InputError(f"states must be from 1 to the model's {model.initial_cov.shape[-1]}, got {keep}")
-    return _infer(model, precision, information, True, keep, covariance, likelihood)
+    return _infer(
+        model, precision, information, smooth=True, states=keep, covariance=covariance, likelihood=likelihood
+    )
 
 
 def _infer(

@@ -36,7 +36,9 @@ def forecast_components(prior: Prior, steps: int, noise_var: float, y: Tensor, o
     transition, gain = lattice(parts["reflection"])
     white = identity(prior.order, gain)[None]
     model = StateSpace(transition, gain * gain.mH, torch.zeros_like(white[:, :, :1]), white)
-    state, cov, _ = kalman_filter(model, precision[..., None, None], information[:, :, None], False)
+    state, cov, _ = kalman_filter(
+        model, precision[..., None, None], information[:, :, None], likelihood=False
+    )
     assert cov is not None
     ahead = torch.linalg.matrix_power(transition[0], steps)[0]
     unknown = 1 - (((white - cov) @ ahead.conj()) @ ahead).real

@@ -128,7 +128,9 @@ class LearnedPredictor(SeriesModule):
         weight = present[:, -run:].repeat_interleave(y.shape[2], dim=0) * size
         information = weight * series.flatten(0, 1)[:, -run:]
         precision = (weight * size).to(information.dtype)
-        mean, cov, _ = kalman_filter(model, precision[..., None, None], information[..., None, None], False)
+        mean, cov, _ = kalman_filter(
+            model, precision[..., None, None], information[..., None, None], likelihood=False
+        )
         assert cov is not None
         basis = vectors * size.view(y.shape[0], 1, -1)
         return _Filtered(mean[:, -self.hop :], cov[:, -self.hop :], transition, basis)

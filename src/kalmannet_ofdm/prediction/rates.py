@@ -42,7 +42,7 @@ def _information_table(bits: int) -> np.ndarray:
     snr = torch.tensor(10 ** (_TABLE_DB / 10))[:, None, None]
     levels = constellation.scale * constellation.amplitudes[:, None]
     matched = (snr * levels + snr.sqrt() * nodes)[None]
-    llr = constellation.demodulate(matched, snr[None], None, False, True).llr
+    llr = constellation.demodulate(matched, snr[None], None, hard=False, with_llr=True).llr
     assert llr is not None
     against = (1 - 2 * constellation.labels.T)[:, None, :, None] * llr[:, 0]
     lost = (softplus(against) @ weights).mean(dim=(0, 2)) / (np.log(2) * np.pi**0.5)

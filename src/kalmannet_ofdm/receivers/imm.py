@@ -132,11 +132,11 @@ class ImmReceiver(Receiver):
                     self.least_squares and t < self.preamble,
                 )
             elif known is not None:
-                belief = self._learn_known(belief, symbol, known[:, t], noise, False)
+                belief = self._learn_known(belief, symbol, known[:, t], noise, least_squares=False)
             else:
                 belief = self._learn_from_decisions(belief, symbol, noise, self.has_pilots[t])
             gains, error = self.bank.gains(belief)
-            llr = self.detect(symbol, gains, self._response(), noise[:, 0] + error, True).llr
+            llr = self.detect(symbol, gains, self._response(), noise[:, 0] + error, with_llr=True).llr
             assert llr is not None
             llrs.append(llr)
             channel, variance = self.bank.mean_response(belief)
@@ -192,7 +192,11 @@ class ImmReceiver(Receiver):
         for turn in range(self.iterations):
             gains, error = self.bank.gains(belief)
             decided = self.detect(
-                symbol, gains.detach(), self._response().detach(), (noise[:, 0] + error).detach(), False
+                symbol,
+                gains.detach(),
+                self._response().detach(),
+                (noise[:, 0] + error).detach(),
+                with_llr=False,
             ).mean[:, 0, 0, 0]
             level = noise + self.bank.missed
             if turn > 0:
@@ -209,5 +213,5 @@ class ImmReceiver(Receiver):
         """Hard decisions on one symbol, with LLRs if asked for."""
         if self.bank.size == 1:
             channel = (gains[:, :, :, 0] @ response)[:, None, :, None]
-            return self.detector(symbol, channel, noise[:, None, None], None, True, with_llr)
+            return self.detector(symbol, channel, noise[:, None, None], None, hard=True, with_llr=with_llr)
         return self.detector.detect_varying(symbol, gains, response, noise, with_llr)

@@ -75,7 +75,9 @@ class PerfectOracle(Oracle):
         gains, response = taps.gains.to(seen.y)[:, :, 0], taps.response.to(seen.y)
         noise = seen.noise.mean(dim=(1, 2)).expand(len(gains))
         symbols = [
-            self.detector.detect_varying(select_block(seen, t), gains[:, :, :, t], response, noise, True)
+            self.detector.detect_varying(
+                select_block(seen, t), gains[:, :, :, t], response, noise, with_llr=True
+            )
             for t in range(self.grid.num_ofdm_symbols)
         ]
         return self.detector.to_bits(seen, torch.cat([s.llr for s in symbols if s.llr is not None], dim=3))
@@ -156,10 +158,10 @@ class ImmGenieOracle(_KnowsSymbols):
 
     def track(self, y: Tensor, noise_var: Tensor | float, truth: Truth) -> Track:
         seen = self.detector.observe(y, noise_var, None)
-        return self.imm.follow(seen, self.sent(seen, truth)[:, :, 0, 0], True)
+        return self.imm.follow(seen, self.sent(seen, truth)[:, :, 0, 0], with_taps=True)
 
     def consult(self, seen: Observation, truth: Truth) -> Reception:
-        return Reception(*self.imm.follow(seen, self.sent(seen, truth)[:, :, 0, 0], False)[:3])
+        return Reception(*self.imm.follow(seen, self.sent(seen, truth)[:, :, 0, 0], with_taps=False)[:3])
 
 
 class GenieOracle(_KnowsSymbols):

@@ -14,7 +14,7 @@ from kalmannet_ofdm._random import Random, Split
 from kalmannet_ofdm._settings import Caseless, OneOrMore, Settings, SnrList
 from kalmannet_ofdm.channels import DoublySelective, GaussMarkov, Impairments, Jakes, SionnaChannel, Winner
 from kalmannet_ofdm.channels.protocol import ChannelModel
-from kalmannet_ofdm.channels.rays import Rays
+from kalmannet_ofdm.channels.rays import RandomRays
 from kalmannet_ofdm.channels.recordings import Replay
 from kalmannet_ofdm.channels.tapped import TappedChannel
 from kalmannet_ofdm.errors import InputError
@@ -31,7 +31,7 @@ from kalmannet_ofdm.simulation.simulator import Simulator, varies_within_symbol
 FILE_KEYS = ("prior.file", "recordings.train", "recordings.validation", "recordings.test")
 Files = Annotated[tuple[Path, ...], OneOrMore]
 Channel = Annotated[
-    GaussMarkov | Jakes | DoublySelective | Winner | SionnaChannel | Rays, Field(discriminator="model")
+    GaussMarkov | Jakes | DoublySelective | Winner | SionnaChannel | RandomRays, Field(discriminator="model")
 ]
 
 

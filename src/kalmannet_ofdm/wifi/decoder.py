@@ -15,7 +15,7 @@ from kalmannet_ofdm.wifi import standard
 from kalmannet_ofdm.wifi.detection import MARGIN, Preambles, detect
 from kalmannet_ofdm.wifi.fields import receive_field, receiver_names
 from kalmannet_ofdm.wifi.standard import PILOT_TONES, RATES, SYMBOL, Rate
-from kalmannet_ofdm.wifi.tracking import Symbols, demodulate
+from kalmannet_ofdm.wifi.tracking import Demodulated, demodulate
 from kalmannet_ofdm.wifi.transmitter import field_symbols
 
 BLOCK = 1 << 20
@@ -201,7 +201,7 @@ def _headers(samples: Tensor, found: Preambles, receiver: str) -> Iterator[tuple
 
 
 def _payloads(
-    seen: Symbols, signal: Tensor, headers: list[Packet], rate: Rate, receiver: str
+    seen: Demodulated, signal: Tensor, headers: list[Packet], rate: Rate, receiver: str
 ) -> list[Packet]:
     y, noise_var, gain = seen
     # Once decoded, SIGNAL is a third training symbol.

@@ -32,7 +32,10 @@ def likely_cause(capture: Capture) -> str:
             f"there are packets, but at an SNR of {snr_db:.0f} dB they are too weak, distorted or cut short"
         )
     for cause, trial, ratio in _trials(capture, stretch):
-        if any(packet.crc_ok or packet.is_ht for packet in decode(_resampled(trial, ratio), "ls", True)):
+        if any(
+            packet.crc_ok or packet.is_ht
+            for packet in decode(_resampled(trial, ratio), "ls", include_ht=True)
+        ):
             return cause
     return (
         f"read as {samples.kind} at {capture.sample_rate / 1e6:g} Msample/s, it has no preamble of a "

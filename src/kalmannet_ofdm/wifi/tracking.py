@@ -18,13 +18,13 @@ _PHASE_NOISE = 0.015  # radians a symbol
 _DISTORTION = 5e-4  # of a transmitter, which the training symbols' difference does not show
 
 
-class Symbols(NamedTuple):
+class Demodulated(NamedTuple):
     y: Tensor  # [packet, symbol, 52]: two long training symbols, SIGNAL, data
     noise_var: Tensor  # [packet]
     gain: Tensor  # that `y` was divided by
 
 
-def demodulate(samples: Tensor, found: Preambles, count: int) -> Symbols:
+def demodulate(samples: Tensor, found: Preambles, count: int) -> Demodulated:
     """Each packet's training symbols and the `count` that follow."""
     starts = torch.cat([torch.tensor([0, FFT_SIZE]), FFT_SIZE + SYMBOL * torch.arange(1, count + 1)])
     backoff = _backoff(_spectra(samples, found, starts[:2], torch.tensor([_BACKOFF])))
@@ -33,7 +33,7 @@ def demodulate(samples: Tensor, found: Preambles, count: int) -> Symbols:
     power = torch.maximum(power - noise, 0.1 * power)
     y, noise = y * power.rsqrt()[:, None, None], noise / power + _DISTORTION
     pilots = (y * known_symbols(count).conj())[..., PILOT_TONES]
-    return Symbols(y * phasor(-_drift(pilots, noise)), noise, power.sqrt())
+    return Demodulated(y * phasor(-_drift(pilots, noise)), noise, power.sqrt())
 
 
 def _spectra(samples: Tensor, found: Preambles, starts: Tensor, backoff: Tensor) -> Tensor:
@@ -83,7 +83,14 @@ def _drift(pilots: Tensor, noise: Tensor) -> Tensor:
     process_cov, initial_cov = as_complex(torch.diag_embed(spreads**2))[:, None]
     transition = torch.tensor([[[1, 1], [0, 1]]]).to(pilots)
     model = StateSpace(transition, process_cov, torch.zeros_like(initial_cov[..., :1]), initial_cov)
-    left = kalman_smoother(model, as_complex(precision), as_complex(information)[..., None], 2, False, False)
+    left = kalman_smoother(
+        model,
+        as_complex(precision),
+        as_complex(information)[..., None],
+        2,
+        covariance=False,
+        likelihood=False,
+    )
     left_over = left.mean[..., 0].real
     return steady + (left_over - left_over[:, :1]) @ shapes
 

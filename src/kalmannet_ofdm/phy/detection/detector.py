@@ -164,9 +164,11 @@ class Detector(nn.Module):
         y = seen.y
         if self.rejection is not None:
             # The pilots show the interference, and the data that is detected with their help shows it better.
-            y, white = self.rejection(seen.y, channel, noise, self.known(seen.pilots), False)
-            first = self.with_pilots(seen, self.equaliser(y, white, noise, prior_llr, order, False, False))
-            y, channel = self.rejection(seen.y, channel, noise, first, True)
+            y, white = self.rejection(seen.y, channel, noise, self.known(seen.pilots), with_data=False)
+            first = self.with_pilots(
+                seen, self.equaliser(y, white, noise, prior_llr, order, hard=False, with_llr=False)
+            )
+            y, channel = self.rejection(seen.y, channel, noise, first, with_data=True)
         return self.with_pilots(seen, self.equaliser(y, channel, noise, prior_llr, order, hard, with_llr))
 
     def with_pilots(self, seen: Observation, found: Symbols) -> Symbols:
@@ -192,7 +194,9 @@ class Detector(nn.Module):
         estimate, error = mmse_equalise(gains, response * self.used, symbol.y[:, 0, :, 0], noise, with_error)
         gain = (1 - error).clamp(min=1e-6).sqrt()[:, None, None, None]
         flat = Observation(estimate[:, None, None, None] / gain, symbol.noise, symbol.pilots, symbol.data)
-        return self.forward(flat, as_complex(gain), error.clamp(min=1e-12).unsqueeze(1), None, True, with_llr)
+        return self.forward(
+            flat, as_complex(gain), error.clamp(min=1e-12).unsqueeze(1), None, hard=True, with_llr=with_llr
+        )
 
     def to_bits(self, seen: Observation, llr: Tensor | None) -> Tensor:
         """A whole frame's `Symbols.llr` as data LLRs in their order of transmission, [frame, bit]."""

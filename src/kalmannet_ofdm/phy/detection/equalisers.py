@@ -187,7 +187,7 @@ class SoftCancellation(nn.Module):
         weighted = h.mH / noise.unsqueeze(-1).unsqueeze(-1)
         gram, matched = weighted @ h, weighted @ y.movedim(4, 2)
         nothing = torch.zeros_like(_planes(matched.squeeze(-1).mT)[:axes])
-        soft = self.constellation.demodulate(nothing, nothing, prior, False, False, order)
+        soft = self.constellation.demodulate(nothing, nothing, prior, hard=False, with_llr=False, order=order)
         for turn in range(self.rounds):
             last = turn == self.rounds - 1
             mean, variance = self._moments(soft)

@@ -45,7 +45,7 @@ class PropagationDetector(nn.Module):
         prior = None if prior_llr is None else prior_llr.unflatten(0, [-1, axes])
         gram, matched = self._real_model(y, self.scale * channel, noise)
         nothing = torch.zeros_like(matched).unflatten(0, [axes, -1])
-        soft = self.constellation.demodulate(nothing, nothing, prior, False, False, order)
+        soft = self.constellation.demodulate(nothing, nothing, prior, hard=False, with_llr=False, order=order)
         site_mean, site_var = _moments(soft)
         mean, variance, shrink = site_mean, site_var, gram
         for turn in range(self.rounds):

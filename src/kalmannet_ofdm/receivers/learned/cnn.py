@@ -70,7 +70,7 @@ class CnnReceiver(LeastSquaresReceiver):
         channel, variance = self.interpolate(seen)
         variance = variance.mean(dim=[2, 3])
         noise = seen.noise + variance * self.detector.error_gain
-        symbols = self.detector(seen, channel, noise, None, False, True)
+        symbols = self.detector(seen, channel, noise, with_llr=True)
         llr = symbols.llr
         assert llr is not None
         plain = llr.flatten(0, 1).movedim(0, 3)
