@@ -42,11 +42,25 @@ class KnownSymbols:
 
         return run
 
+    def _projected(self, count):
+        seen, sent = self._frames(count)
+        return self.receiver.estimator.project(
+            em_evidence(seen.y, self.receiver.detector.known(sent), seen.noise)
+        )
+
+    def smoother_alone(self, count):
+        """Timed from J and η to the taps, as dynamax is."""
+        precision, information = self._projected(count)
+
+        def run():
+            mean, cov = self.receiver.estimator.smooth(None, precision, information, True, False)
+            return mean.mT.flatten(2), cov.diagonal(dim1=2, dim2=3).real
+
+        return run
+
     def compressed(self, count):
         """The same evidence as 32 real measurements a step: L⁻¹·η = Lᴴ·a + CN(0, I), for J = L·Lᴴ."""
-        seen, sent = self._frames(count)
-        evidence = em_evidence(seen.y, self.receiver.detector.known(sent), seen.noise)
-        precision, information = self.receiver.estimator.project(evidence)
+        precision, information = self._projected(count)
         root = torch.linalg.cholesky(precision)
         y = torch.linalg.solve_triangular(root, information, upper=False).permute(0, 3, 1, 2)
         return embedded(root.mH.resolve_conj()).cpu().numpy(), torch.cat([y.real, y.imag], -1).cpu().numpy()

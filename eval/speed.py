@@ -106,23 +106,26 @@ def compared(work, ours, peer, theirs, agreement, flops=None, units=(1, 1), roun
     return row
 
 
-def smoothing_row():
+def smoothing_rows():
     known, work = peers.KnownSymbols(DEVICE), "known-symbol smoothing, `alamouti-fast`, 256 frames"
     if not OPTIONS.dynamax:
-        return [work, "", "dynamax: not run, see `--dynamax`", *[""] * 6]
+        yield [work, "", "dynamax: not run, see `--dynamax`", *[""] * 6]
+        return
     python = Interpreter(OPTIONS.dynamax, Path(__file__).with_name("speed_dynamax.py"), os.environ)
-    ours, alpha = known.ours(256), float(known.receiver.estimator.prior.parts()["reflection"].real)
+    alpha = float(known.receiver.estimator.prior.parts()["reflection"].real)
     # The peer may work in whichever batches suit it best.
     sides = {count: python.side("smooth", known.compressed(count), alpha=alpha) for count in (16, 64, 256)}
     rates = [x / count for count, x in zip(sides, timed.race(*sides.values(), rounds=2, budget=0.1))]
     best = list(sides)[int(np.argmin(rates))]
-    (mean, variance), (their_mean, their_variance) = side(ours).outputs(), sides[256].outputs()
-    their_mean = (their_mean[..., :16] + 1j * their_mean[..., 16:]).swapaxes(1, 2).reshape(mean.shape)
-    difference = np.abs(mean - their_mean).max()
-    assert difference < 1e-3 and np.allclose(variance, 2 * their_variance[..., :16], rtol=1e-2)
-    return compared(
-        work, ours, "dynamax, jitted", sides[best], f"means to {difference:.0e}", units=(1, best / 256)
-    )
+    their_mean, their_variance = sides[256].outputs()
+    their_mean = (their_mean[..., :16] + 1j * their_mean[..., 16:]).swapaxes(1, 2).reshape(256, -1, 64)
+    for label, ours in ((work, known.ours(256)), ("the same, our smoother alone", known.smoother_alone(256))):
+        mean, variance = side(ours).outputs()
+        difference = np.abs(mean - their_mean).max()
+        assert difference < 1e-3 and np.allclose(variance, 2 * their_variance[..., :16], rtol=1e-2)
+        yield compared(
+            label, ours, "dynamax, jitted", sides[best], f"means to {difference:.0e}", units=(1, best / 256)
+        )
 
 
 def release_rows():
@@ -164,7 +167,7 @@ def uplink_row(slots=8):
 
 
 def headline():
-    body = [smoothing_row(), *release_rows(), ldpc_row(), uplink_row()]
+    body = [*smoothing_rows(), *release_rows(), ldpc_row(), uplink_row()]
     matrix = torch.randn(1536, 1536, device=DEVICE)
     peak = 2 * len(matrix) ** 3 / seconds(lambda: matrix @ matrix) / 1e9
     header = [
@@ -197,9 +200,12 @@ def receivers():
         body.append(
             [f"`{name}` on `{scenario}`, {frames} frames", *(f"{x * 1e3:.1f}" for x in (own, plain, old))]
         )
-    steps = side(speed_jobs.training_step(str(DEVICE))), release().side("training_step", device=str(DEVICE))
-    own, old = (f"{x * 1e3:.0f}" for x in timed.race(*steps, rounds=8, budget=0))
-    body.append(["a training step of `unrolled` on `winner`, 24 frames", own, own, old])
+    step, old_step = (
+        speed_jobs.training_step(str(DEVICE)),
+        release().side("training_step", device=str(DEVICE)),
+    )
+    times = timed.race(side(step), side(torch_alone(step)), old_step, rounds=8, budget=0)
+    body.append(["a training step of `unrolled` on `winner`, 24 frames", *(f"{x * 1e3:.0f}" for x in times)])
     publish("speed", "receivers", table(["ms a call", "as installed", "torch alone", "release 0.1.0"], body))
 
 

@@ -16,9 +16,11 @@ def check(device: str, batch_size: int | None) -> None:
     Runs the receivers, a training step and both exports there, and compares them with the CPU's
     results. The exit status is 1 if any differs or fails.
     """
+    from kalmannet_ofdm import native
     from kalmannet_ofdm.device_check import TOLERANCE, check_device
 
     chosen, failed = options.to_device(device), 0
+    click.echo(f"A CPU runs inference with {native.status()}.")
     click.echo(f"{'':<28}{'difference':>10}{'frames/s':>11}")
     for found in check_device(chosen, batch_size):
         figures = found.error or f"{found.difference:>10.1e}{found.frames_per_second:>11.0f}"
