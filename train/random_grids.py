@@ -29,7 +29,7 @@ def stream_pilots(mask, streams, rng):
     return np.stack([values * (tone % 2 == j % 2) * (-1.0) ** (j // 2 * (tone // 2)) for j in range(streams)])
 
 
-def variation(index, alamouti_share):
+def variation(index, alamouti_share, co_located):
     rng = np.random.default_rng([2024, index])
     layout = LAYOUTS[index % len(LAYOUTS)]
     prefixes = {"streams": [0.07], "preamble": [0.125, 0.25], "sparse": [0.07, 0.125, 0.25, 0.25, 0.35]}
@@ -59,6 +59,7 @@ def variation(index, alamouti_share):
     fastest = {"preamble": 0.012, "sparse": 0.025}.get(layout, min(0.06, 0.3 / gaps))
     spread = [0.05 if layout == "sparse" and index % 2 else 0.005, 0.4]
     channel = {"model": "rays", "doppler": [fastest / 40, fastest], "delay_spread": spread}
+    channel["co_located"] = co_located and slots == 2
     impairments = {"noise_error_db": 3.0, "carrier_offset": fastest / 5 * (index % 3 == 0)}
     impairments["interference_probability"] = 0.3 * (index % 5 == 0)
     return {
@@ -70,5 +71,5 @@ def variation(index, alamouti_share):
     }
 
 
-def variations(first=0, count=63, alamouti_share=0.15):
-    return [variation(index, alamouti_share) for index in range(first, first + count)]
+def variations(first=0, count=63, alamouti_share=0.15, co_located=False):
+    return [variation(index, alamouti_share, co_located) for index in range(first, first + count)]

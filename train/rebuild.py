@@ -42,7 +42,10 @@ def rebuild(name, folder):
     best = kn.train(CONFIGS[name], run, changes)
     if name == "auto":
         # Validation sees one grid of the many, so the end of the schedule is the better choice.
-        changes = {"init": str(run / "last.ckpt"), "variations": variations(100, 81, alamouti_share=0.5)}
+        changes = {
+            "init": str(run / "last.ckpt"),
+            "variations": variations(100, 81, alamouti_share=0.5, co_located=True),
+        }
         best = kn.train("auto-stage2", f"{run}-stage2", changes).with_name("last.ckpt")
     if name == "unrolled-winner":
         best = kn.train("winner-stage2", f"{run}-stage2", {"init": str(best)})

@@ -26,6 +26,7 @@ class RandomRays(Settings):
         doppler: the largest shift over the subcarrier spacing, drawn log-uniformly.
         line_of_sight: the chance that the first ray is 0 to 15 dB above all the others.
         power_spread_db: streams' powers differ by up to this.
+        co_located: the transmit antennas share their delays, powers and Doppler shifts.
     """
 
     model: Literal["rays"] = "rays"
@@ -34,6 +35,7 @@ class RandomRays(Settings):
     doppler: Range = (3e-4, 0.06)
     line_of_sight: Annotated[float, Field(ge=0, le=1)] = 0.25
     power_spread_db: Annotated[float, Field(ge=0, le=100)] = 6.0
+    co_located: bool = False
 
     def check(self, grid: Grid) -> None:
         if grid.prefix_duration == 0 or min(self.delay_spread) <= 0 or min(self.doppler) <= 0:
@@ -41,7 +43,7 @@ class RandomRays(Settings):
 
     def sample(self, grid: Grid, num_frames: int, random: Random) -> Tensor:
         """complex64 [frame, rx, tx, symbol, tone]."""
-        link = (num_frames, 1, grid.num_tx)
+        link = (num_frames, 1, 1 if self.co_located else grid.num_tx)
         delays, powers = self._profile(link, random)
         is_direct = random.uniform(*link, 1, 1) < self.line_of_sight
         first = (torch.arange(_CLUSTERS * _RAYS, device=random.device) == 0).view(_CLUSTERS, _RAYS)
