@@ -47,13 +47,15 @@ def torch_alone(call):
     return mock.patch.dict(os.environ, {SWITCH: "0"})(lambda: call())
 
 
-def on_two_threads(call):
-    def run():
-        torch.set_num_threads(2)
-        call()
-        torch.set_num_threads(1)
-
-    return run
+def second_thread_gain(call, rounds):
+    """CPU time adds up the threads, so only the wall clock can show this."""
+    if OPTIONS.clock == "cpu":
+        return "–"
+    times = []
+    for threads in (2, 1) * rounds:
+        torch.set_num_threads(threads)
+        times.append(side(call).seconds(0.2))
+    return f"{min(times[1::2]) / min(times[::2]):.1f}×"
 
 
 @functools.cache
@@ -93,14 +95,12 @@ def compared(work, ours, peer, theirs, agreement, flops=None, units=(1, 1), roun
         with OperatorCount() as counted:
             alone()
         flops = counted.flops
-    own, other, plain, two = timed.race(
-        side(ours), theirs, side(alone), side(on_two_threads(ours)), rounds=rounds
-    )
+    own, other, plain = timed.race(side(ours), theirs, side(alone), rounds=rounds)
     other = other * units[0] / units[1]
     times = [
         f"{1e3 * x / units[0]:.3g}" if x < units[0] else f"{1e3 * x / units[0]:.0f}" for x in (own, other)
     ]
-    ratios = [f"**{other / own:.1f}×**", f"{other / plain:.1f}×", f"{own / two:.1f}×"]
+    ratios = [f"**{other / own:.1f}×**", f"{other / plain:.1f}×", second_thread_gain(ours, rounds)]
     row = [work, times[0], peer, times[1], *ratios, f"{flops / own / 1e9:.0f}", agreement]
     print(*row, sep=" | ", file=sys.stderr)
     return row

@@ -69,7 +69,8 @@ class ToneNetwork(Network):
         if not torch.jit.is_scripting():
             first, own, head = (local, self.embed.weight, offset), self.own.weight, self.head
             if kernels_apply([*first, *self.parameters()]):
-                by_tone, by_block = self._context(*compiled.pool_cells(*first), overall)
+                columns, rows = compiled.pool_cells(*first)
+                by_tone, by_block = self._context(columns, rows, overall)
                 return compiled.finish_cells(*first, own, by_tone, by_block, head.weight, head.bias), overall
         hidden = (_mix(self.embed.weight, local) + offset.T[:, :, None, None]).relu_()
         columns, rows = hidden.sum(dim=2) / local.shape[2], hidden.sum(dim=3) / local.shape[3]
