@@ -12,6 +12,7 @@ from on_air import on_air
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.io.layout import Layout
 from kalmannet_ofdm.io.own_grid import read_grid
+from kalmannet_ofdm.training.config import load_config
 from kalmannet_ofdm.training.data import _where_known
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -179,6 +180,12 @@ def test_a_prior_fitted_to_received_frames_beats_the_wide_one(cli):
         row["nmse_db"] for row in kn.benchmark(scenario, receivers, 15, 100, seed=1)["rows"]
     )
     assert fitted < true + 0.5 < wide - 0.5
+
+
+def test_fine_tuning_without_truth_is_warned_of(tmp_path):
+    np.savez(tmp_path / "own.npz", **{k: x for k, x in arrays_of().items() if k not in ("bits", "symbols")})
+    with pytest.warns(match="own decisions"):
+        assert load_config(tmp_path / "own.npz").labels == "decisions"
 
 
 def test_known_symbols_teach_as_their_bits_would():

@@ -1,5 +1,6 @@
 """What a training config may say."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -160,12 +161,18 @@ def _fine_tuning(file: PathLike, changes: dict[str, Any]) -> TrainConfig:
     stated = dict(stated) if isinstance(stated, dict) else {"base": str(stated)}
     layout = TrainConfig(layout=changes.get("layout", {})).layout
     frames, scenario, *_ = open_frames(file, layout, stated.pop("base", None), stated)
-    receiver = changes.get("receiver", "auto")
+    receiver, is_blind = changes.get("receiver", "auto"), frames.bits is None and frames.symbols is None
+    if is_blind:
+        warnings.warn(
+            f"{file} has no bits or symbols, so the receiver learns from its own decisions, which can make "
+            "it worse; compare the result with benchmark on another recording",
+            stacklevel=2,
+        )
     defaults = {
         "receiver": receiver,
         "init": receiver,
         "frames": [Path(file).expanduser().resolve()],
-        "labels": "decisions" if frames.bits is None and frames.symbols is None else "bits",
+        "labels": "decisions" if is_blind else "bits",
         "steps": 100,
         "batch_size": 4,
         "learning_rate": 1e-3,
