@@ -151,7 +151,10 @@ def progress_bar(title: str, *, shown: bool = True) -> Iterator[Callable[[float]
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not (shown and console.is_terminal)) as bar:
+    if not (shown and console.is_terminal):
+        yield lambda done: None
+        return
+    with Progress(console=console, transient=True) as bar:
         task = bar.add_task(escape(title), total=1.0)
         yield lambda done: bar.update(task, completed=done)
 
