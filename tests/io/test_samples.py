@@ -86,9 +86,7 @@ def test_sigmf_forms(tmp_path):
         ),
         tmp_path / "d.raw",
     ]
-    # Older releases of sigmf cannot write the compressed ones.
-    compresses = hasattr(sigmf.archive, "SIGMF_COMPRESSED_EXTS")
-    for name in ("e.sigmf", "f.sigmf.gz", "g.sigmf.xz", "h.sigmf.zip")[: 4 if compresses else 1]:
+    for name in ("e.sigmf", "f.sigmf.gz", "g.sigmf.xz", "h.sigmf.zip"):
         sigmf.fromfile(plain).archive(str(tmp_path / name))
         forms += [tmp_path / name, tmp_path / name[0]]
         forms[-1].write_bytes(forms[-2].read_bytes())
