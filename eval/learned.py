@@ -67,7 +67,7 @@ def headline():
     columns = []
     for scenario, target in targets:
         own = [name for name in names if name in RIVALS[scenario] + PAIRED]
-        rows = measure(scenario, [*own, "perfect"], snrs[scenario], 2000, changes_for(scenario))
+        rows = measure(scenario, [*own, "perfect"], snrs[scenario], 1000, changes_for(scenario))
         losses = [loss_db(rows, name, target) if name in own else "" for name in names]
         columns.append([db(needed_snr(rows, "perfect", target), 2), *losses])
     labels = ["SNR that `perfect` needs", *(f"`{name}`" for name in names)]
@@ -103,7 +103,7 @@ def whole_range():
 def each_recording():
     body = []
     for file in unseen_recordings():
-        rows = measure("measured", PAIRED[1:], range(9, 28, 3), 500, {"recordings.test": [file]})
+        rows = measure("measured", PAIRED[1:], range(12, 25, 3), 250, {"recordings.test": [file]})
         body.append([Path(file).stem, *(loss_db(rows, name, 3e-2) for name in ("ep", "unrolled"))])
     publish(
         "learned-results", "recordings", table(["dB from `perfect` at BER 3%", "`ep`", "`unrolled`"], body)
@@ -150,7 +150,7 @@ def ablation():
         "both, 8 iterations": "unrolled:iterations=8",
     }
     snrs = {"winner": (12, 14, 16), "winner-impaired": (18, 20, 22)}
-    runs = [measure(name, {**variants, "perfect": "perfect"}, snrs[name], 1000) for name in snrs]
+    runs = [measure(name, {**variants, "perfect": "perfect"}, snrs[name], 500) for name in snrs]
     body = [[label, *(loss_db(rows, label, 1e-2) for rows in runs)] for label in variants]
     publish("learned-results", "ablation", table(["dB from `perfect` at BER 1%", *snrs], body))
 
