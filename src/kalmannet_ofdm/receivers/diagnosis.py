@@ -155,15 +155,12 @@ def _wrong_pilots(survey: PilotSurvey, error: Tensor, missed: Tensor, noise: Ten
     is_noise = noise is not None and float((noise / survey.power).median()) > 0.3
     if is_noise or float((error / survey.power).median()) < 0.7:
         return []
-    residual = abs2(missed).mean(dim=(1, 2))
-    share = float((residual / survey.power).median())
+    share = float((abs2(missed).mean(dim=(1, 2)) / survey.power).median())
     advice = "check the pilots' values and places, the order of the tones and the frame timing"
     if survey.resolves_prefix() or share > 0.15:
         also = "; or the SNR is below 0 dB" if noise is None else ""
         return [f"the pilots do not fit the samples, so the LLRs mean nothing: {advice}{also}"]
-    # Sparse pilots need not predict one another, but then the data should agree with them.
-    if share < 0.01 or (noise is not None and (residual / noise).median() < 1.5):
-        return []
+    # A wide prior can pass through any sparse pilots, so its fit does not show that they are right.
     return [f"the pilots do not fit the samples, or are too few for this channel: {advice}"]
 
 
