@@ -98,9 +98,8 @@ class PUSCHReceiver(nn.Module):
             encoders, positions, num_bp_iter, layered=coding.schedule == "layered", offset=min_sum_offset
         )
         scenario = Scenario(grid=self.grid, coding=coding, receivers={"auto": _auto_options(self.grid)})
-        loop = load_receiver(
-            receiver, scenario, dtype=dtype, **options, **({"decoder": ldpc} if turbo else {})
-        )
+        options = {**options, "decoder": ldpc} if turbo else options
+        loop = load_receiver(receiver, scenario, dtype=dtype, **options)
         if isinstance(loop, Oracle):
             raise InputError(f"{receiver} is an oracle, and this receiver is not given the truth")
         if turbo and isinstance(loop, KalmanReceiver):

@@ -67,8 +67,10 @@ class _EqualBlocks(nn.Module):
         self.register_buffer("descrambling", 1 - 2 * scrambling.flatten().float().cpu(), persistent=False)
         self.register_buffer("blank", blank.flatten(), persistent=False)
 
-    def forward(self, llr: Tensor, state: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """As `TransportDecoder.iterate`, with the extrinsic LLRs in the order of `positions`."""
+    def forward(
+        self, llr: Tensor, others: Tensor, state: Tensor, iterations: int
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """As `TransportDecoder.iterate`, with these users' extrinsic LLRs put among the `others`."""
         code, frames = self.code, llr.shape[0]
         signs = self.descrambling.to(llr.dtype)
         own = llr.index_select(1, self.positions).clamp(-20.0, 20.0) * signs
@@ -92,7 +94,9 @@ class _EqualBlocks(nn.Module):
         extrinsic = torch.where(known == 0, posterior - channel, 30.0 * known)
         bits, passed = self._transport_blocks(torch.where(known == 0, posterior.detach(), known))
         return (
-            extrinsic.view(frames, -1).index_select(1, self.places) * signs,
+            others.index_copy(
+                1, self.positions, extrinsic.view(frames, -1).index_select(1, self.places) * signs
+            ),
             torch.cat([messages, known], dim=1).view(frames, -1),
             bits.reshape(frames, -1),
             passed.view(frames, -1),
@@ -185,8 +189,7 @@ class TransportDecoder(nn.Module):
         bits: list[Tensor] = []
         passed: list[Tensor] = []
         for i, group in enumerate(self.groups):
-            part, state, message, crc_holds = group(llr, states[i], self.iterations)
-            extrinsic = extrinsic.index_copy(1, group.positions, part)
+            extrinsic, state, message, crc_holds = group(llr, extrinsic, states[i], self.iterations)
             kept.append(state)
             bits.append(message)
             passed.append(crc_holds)
@@ -194,4 +197,6 @@ class TransportDecoder(nn.Module):
 
     def decode(self, llr: Tensor) -> Tensor:
         """`llr` [frame, bit] → the transport blocks end to end, uint8 [frame, num_message_bits]."""
-        return self.iterate(llr.detach(), None).bits
+        bits = self.iterate(llr.detach(), None).bits
+        assert bits is not None
+        return bits
