@@ -25,7 +25,7 @@ from kalmannet_ofdm.phy.pusch import PuschSlot
 from kalmannet_ofdm.receivers.oracles import Oracle
 from kalmannet_ofdm.receivers.sionna_chains import SionnaChain
 
-PAIRED_SLOTS, INFORMATION_SLOTS = 12, 4
+PAIRED_SLOTS, INFORMATION_SLOTS = 12, 2
 HARDER = ("one-dmrs", "other-cell", "umi")
 KNOWN, TURBO, LAYERED = "perfect", ":turbo=true", " layered"
 CLASSICAL = "ep-adaptive:wide=true:band=null"
@@ -86,7 +86,7 @@ LINKS = {
         {"impairments.other_cell_db": 10},
         3.625,
         300,
-        {"auto:interference=true": 0.4, "auto-sionna-lmmse": 7.0},
+        {"auto:interference=true": 0.4, "auto-sionna-lmmse": 5.0},
         reference=KNOWN + ":interference=true",
     ),
     "umi": Link(
@@ -104,9 +104,9 @@ COUNTED = {
     "auto": ("`auto`, one pass", 1.625),
     KNOWN: ("known channel, one pass", 1.625),
     "auto" + TURBO: ("`auto`, decoder in the loop, flooding", 1.0),
-    KNOWN + TURBO: ("known channel, the same", 1.0),
-    "auto" + TURBO + LAYERED: ("`auto`, decoder in the loop, layered", 0.625),
-    KNOWN + TURBO + LAYERED: ("known channel, the same", 0.625),
+    KNOWN + TURBO: ("known channel, in the loop, flooding", 1.0),
+    "auto" + TURBO + LAYERED: ("`auto`, decoder in the loop, layered", 0.375),
+    KNOWN + TURBO + LAYERED: ("known channel, in the loop, layered", 0.375),
 }
 LABELS = {
     "auto": "`auto`",
@@ -135,6 +135,9 @@ class WhiteNoiseChain(Oracle):
 def row(name, receiver):
     link, schedule = LINKS[name], LAYERED * receiver.endswith(LAYERED)
     changes = {**link.changes, **({"coding.schedule": "layered"} if schedule else {})}
+    if receiver != "sionna-lmmse-kbest":
+        # No other row uses the prior that would be fitted on UMi.
+        changes["prior.wide"] = True
     if receiver == "auto-sionna-lmmse":
         kn.register_receiver(receiver, WhiteNoiseChain)
     return Row(name + schedule, link.preset, changes, receiver.removesuffix(LAYERED))
@@ -206,7 +209,7 @@ def known_crossing(name):
 def counted_table():
     reference, lines = counts_of("two-users", KNOWN, COUNTED[KNOWN][1]), []
     for receiver, (label, guess) in COUNTED.items():
-        if (found := counts_of("two-users", receiver, guess)) is None:
+        if (found := counts_of("two-users", receiver, guess)) is None or found[2] < 100:
             lines.append([label, "not measured", "", "", ""])
             continue
         own, points, slots = found
@@ -276,7 +279,8 @@ def rare_table():
                     f"{100 * low:.1f} to {100 * high:.1f} %",
                 ]
             )
-    return table(["receiver", f"blocks lost at {ebn0} dB", "95 % interval"], lines)
+    header = ["receiver", f"blocks lost at {ebn0} dB", "95 % interval"]
+    return table(header, lines) if lines else "Our error rate at that point has not been measured."
 
 
 def harder_table():
@@ -291,32 +295,23 @@ def harder_table():
 
 
 def figure():
-    """All our curves are drawn from the same slots."""
-    curves = {
-        key: found for key, (_, guess) in COUNTED.items() if (found := counts_of("two-users", key, guess))
-    }
-    slots = min(found[2] for found in curves.values())
-    drawn, (axes,) = new_figure(size=(9.5, 5))
-    for key, (own, points, _) in curves.items():
-        colour = (
-            "#d62728"
-            if LAYERED in key
-            else "#2ca02c"
-            if TURBO in key
-            else "#1f77b4"
-            if key in ("auto", KNOWN)
-            else "#8c564b"
-        )
+    """Counted curves of 1000 blocks, and `auto` at the known channel's 10 % point plus its paired shift."""
+    drawn, (axes,) = new_figure(size=(9, 5.2))
+    for key, style in (("sionna-ls-lmmse", {"color": "#8c564b"}), (KNOWN, {"color": "black"})):
+        own, points, slots = counts_of("two-users", key, COUNTED[key][1])
         rates = [own.counts(x)[:slots].mean() / own.users for x in points]
-        is_known = key.startswith(KNOWN)
-        label = None if is_known else COUNTED[key][0].replace("`", "")
-        axes.plot(points, rates, ":" if is_known else "o-", color=colour, label=label)
-    axes.plot([], [], ":", color="black", label="known channel, with the same decoder")
+        axes.plot(points, rates, ".-", label=f"{COUNTED[key][0]} ({2 * slots} blocks)", **style)
+    base = known_crossing("two-users")[0]
+    for key, colour in (("", "#1f77b4"), (TURBO, "#2ca02c"), (TURBO + LAYERED, "#d62728")):
+        found = shifts_of("two-users", "auto" + key, False, 1000)
+        margin = 1.96 * math.hypot(base[1:].std(), stats.sem(found))
+        label = COUNTED["auto" + key][0].replace("`", "") + " (paired shift)"
+        axes.errorbar(base[0] + found.mean(), 0.1, xerr=margin, fmt="o", capsize=4, color=colour, label=label)
     for (label, values), marker in zip(PUBLISHED.items(), "s^Dv*"):
         style = {"color": "grey", "marker": marker, "markerfacecolor": "none", "linewidth": 0.6}
         axes.plot(values[:2], [0.1, 0.01], label=f"published, not run here: {label}", **style)
-    axes.set(yscale="log", ylim=(7e-3, 0.4), xlabel="Eb/N0 (dB)", ylabel="Transport block error rate")
-    axes.set_title(f"5G NR uplink: 2 users, 4 antennas, 16-QAM; {2 * slots} blocks a point")
+    axes.set(yscale="log", ylim=(8e-3, 0.25), xlabel="Eb/N0 (dB)", ylabel="Transport block error rate")
+    axes.set_title("5G NR uplink: 2 users, 4 antennas, 16-QAM, 132 resource blocks")
     drawn.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=8)
     publish_figure(drawn, "uplink")
 
