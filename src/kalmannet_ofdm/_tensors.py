@@ -17,11 +17,18 @@ def abs2(x: Tensor) -> Tensor:
 
 def total_power(x: Tensor, axes: list[int]) -> Tensor:
     """Σ|x|² over `axes`, which are dropped and count from the front."""
-    squares = torch.view_as_real(x.resolve_conj().contiguous()).square()
+    pairs = torch.view_as_real(x.resolve_conj().contiguous())
     if not x.is_cpu:
-        return squares.sum(dim=axes + [-1])
-    # A CPU is slow to sum a last axis this short.
-    real, imaginary = squares.sum(dim=axes).unbind(-1)
+        return pairs.square().sum(dim=axes + [-1])
+    # A CPU is slow to sum short axes, so a few links are added one by one, and the pairs last.
+    if axes == [2, 3] and x.shape[2] * x.shape[3] <= 8 and not x.requires_grad:
+        links = pairs.flatten(2, 3).unbind(2)
+        squares = links[0].square()
+        for link in links[1:]:
+            squares.addcmul_(link, link)
+    else:
+        squares = pairs.square().sum(dim=axes)
+    real, imaginary = squares.unbind(-1)
     return real + imaginary
 
 

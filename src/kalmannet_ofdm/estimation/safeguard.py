@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm import native
-from kalmannet_ofdm._tensors import has_values, identity, total_power
+from kalmannet_ofdm._tensors import as_complex, has_values, identity, total_power
 from kalmannet_ofdm.estimation.evidence import Evidence, diagonal, mean_power, per_link, times, where
 from kalmannet_ofdm.estimation.protocol import Posterior
 from kalmannet_ofdm.native import evidence as compiled
@@ -46,7 +46,8 @@ def steadied(
         return Evidence(*compiled.steadied(*parts, wary))
     own, v = diagonal(d).unsqueeze(2), per_link(variance)
     lift = 1 + own * v
-    power = total_power(z - times(d, channel), [2] if own.shape[3] > 1 else [2, 3])
+    step = z - times(d, channel) if d.is_complex() else torch.addcmul(z, as_complex(d), channel, value=-1)
+    power = total_power(step, [2] if own.shape[3] > 1 else [2, 3])
     count = z.shape[2] * z.shape[3] // own.shape[3]
     power = (power.unsqueeze(2) if own.shape[3] > 1 else per_link(power)) / (count * lift.square())
     surprise = power / (own + 1e-9)
