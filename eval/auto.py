@@ -148,7 +148,7 @@ def links():
 
 def winner():
     names, snr_db = ["lmmse", "auto", "unrolled", "perfect"], (10, 15, 20, 25)
-    found = measure("winner", names, snr_db, 4000)
+    found = measure("winner", names, snr_db, 2000)
     rows = [[f"`{name}`", *(rate(find(found, name, snr)["ber"]) for snr in snr_db)] for name in names]
     publish("auto", "winner", table(["BER", *(f"{snr} dB" for snr in snr_db)], rows))
 
