@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from common import cached, data_folder, publish, run_sections, table
+from common import cached, data_folder, db, publish, run_sections, table
 
 import kalmannet_ofdm as kn
 
@@ -85,7 +85,7 @@ def shortwave():
             worst = max([worst, *(frame for _, frame in found[2:] if quarter)])
     text = table(["recording", "pilots", *(f"`{name}`" for name in names), "with memory"], rows)
     note = (
-        f"The worst frame of `ep`, `unrolled` and `auto` has an error of {worst:.1f} dB on the hidden pilots."
+        f"The worst frame of `ep`, `unrolled` and `auto` has an error of {db(worst)} dB on the hidden pilots."
     )
     publish("auto", "shortwave", f"{text}\n\n{note}")
 
