@@ -60,7 +60,7 @@ def test_the_reference_lists_exactly_the_public_names():
     top, packages, _ = re.split(r"^## .*", (ROOT / "docs/api.md").read_text(encoding="utf-8"), flags=re.M)[1:]
     listed = {"": " ".join(re.findall(r"^\| (.*?) \|", top, re.M))}
     listed |= {f".{name}": cell for name, cell in re.findall(r"^\| `([\w.]+)` \| (.*)", packages, re.M)}
-    assert len(listed) == 11
+    assert len(listed) == 12
     for name, cell in listed.items():
         assert set(re.findall(r"`(\w+)`", cell)) == set(
             importlib.import_module(f"kalmannet_ofdm{name}").__all__

@@ -1,5 +1,6 @@
 """Programs and checkpoints from every release keep working. `released.py` says what is pinned."""
 
+import importlib
 import json
 
 import numpy as np
@@ -62,3 +63,19 @@ def test_released_receivers_and_checkpoints_give_their_released_results(case, mo
 
 def test_every_released_checkpoint_is_pinned():
     assert set(_resources.names(_resources.CHECKPOINTS, ".pt")) - {*CASES, "predictor"} <= {"auto"}
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "package"),
+    [
+        ("phy.coding", "Codec", "phy"),
+        ("phy.detector", "Observation", "receivers"),
+        ("phy.equalisers", "Symbols", "receivers"),
+        ("receivers.estimator", "Posterior", "receivers"),
+        ("receivers.evidence", "Evidence", "receivers"),
+        ("receivers.loop", "Assumptions", "receivers"),
+    ],
+)
+def test_types_keep_their_released_import_paths(module, name, package):
+    old, new = (importlib.import_module(f"kalmannet_ofdm.{path}") for path in (module, package))
+    assert getattr(old, name) is getattr(new, name)
