@@ -3,6 +3,7 @@
 Gradients, exports and other devices never use them, and `KALMANNET_OFDM_NATIVE=0` turns them off.
 """
 
-from kalmannet_ofdm.native.library import applies, available, status
+from kalmannet_ofdm.native.library import applies as applies
+from kalmannet_ofdm.native.library import available, status
 
-__all__ = ["applies", "available", "status"]
+__all__ = ["available", "status"]
