@@ -86,8 +86,9 @@ def test_ctrl_c_says_how_to_resume_and_the_log_is_whole(cli, capsys, config, tmp
 
     log = EventAccumulator(str(tmp_path / "mine/tensorboard/mine")).Reload()
     assert b"batch_size: 4" in log.Tensors("config/text_summary")[0].tensor_proto.string_val[0]
-    assert [image.step for image in log.Images("val/ber_plot")] == [2, 4]
-    rates = [event.value for event in log.Scalars("train/learning_rate")]
+    # Two event files from the same second may be read in either order.
+    assert sorted(image.step for image in log.Images("val/ber_plot")) == [2, 4]
+    rates = [event.value for event in sorted(log.Scalars("train/learning_rate"), key=lambda e: e.step)]
     assert rates == pytest.approx([2e-3 * (1 + np.cos(np.pi * step / 5)) for step in (1, 4)])
 
 
