@@ -1,4 +1,6 @@
 import itertools
+import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -78,6 +80,15 @@ def test_a_file_is_received_and_an_export_agrees(scenario, cli):
     receiver = kn.load_receiver("ep", scenario)
     exported = torch.jit.load(kn.export_receiver(receiver, "a.pt"))
     assert_close(exported(frames.y, 1e-2)[0], receiver(frames.y, 1e-2).llr, 1e-3)
+
+
+def test_hidden_pilots_are_scored_with_the_code_in_place(scenario, cli):
+    frames = scenario.simulate(16, 25)
+    np.savez("a.npz", y=frames.y, pilots=scenario.grid.pilot_grid(), prefix_s=5.2e-6)
+    code = ["--modulation", "16qam", "--set", "grid.space_time_code=sfbc"]
+    cli("benchmark", "a.npz", *code, "--receivers", "kalman,em")
+    pilots_alone, with_data = json.loads(Path("results/results.json").read_text())["rows"]
+    assert with_data["hidden_db"] < pilots_alone["hidden_db"] - 3
 
 
 def test_an_odd_number_of_data_tones_is_named():

@@ -109,6 +109,7 @@ def _without(hidden: Tensor, name: str, scenario: Scenario) -> Receiver:
     thinned = Grid.from_pilots(
         grid.pilot_grid() * ~hidden,
         bits_per_cell=grid.cell_bits().movedim(2, 0).repeat_interleave(grid.num_slots, dim=1),
+        tone_pairs=grid.tone_pairs,
         **{key: getattr(grid, key) for key in kept},
     )
     prior = saved.prior if saved is not None and saved.grid == grid else None
