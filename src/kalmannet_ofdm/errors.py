@@ -2,7 +2,7 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 
@@ -16,6 +16,13 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     close = difflib.get_close_matches(name.lower(), names, n=1)
     hint = f" (did you mean '{close[0]}'?)" if close else ""
     return InputError(f"unknown {kind} '{name}'{hint}; choose from {', '.join(names)}")
+
+
+def with_fixed(options: Mapping[str, Any], **fixed: Any) -> dict[str, Any]:
+    """A user's `options` and the `fixed` ones, which the user must leave alone."""
+    if clash := options.keys() & fixed.keys():
+        raise InputError(f"the option '{min(clash)}' is fixed for this receiver")
+    return {**options, **fixed}
 
 
 def needs_extra(module: str, extra: str) -> Any:

@@ -174,6 +174,9 @@ def test_bad_arguments_name_their_cause():
         ("epp", "did you mean 'ep'"),
         ("em:iteration=2", "iterations"),
         ("ls:iterations=2", "iterations"),
+        ("lmmse:iterations=2", "lmmse: the option 'iterations' is fixed"),
+        ("em-ls:rule=ep", "'rule' is fixed"),
+        ("em-mmse:schedule=cyclic", "'schedule' is fixed"),
         ("cnn", "another grid"),
         ("ep:turbo=true", "coded scenario"),
     ):

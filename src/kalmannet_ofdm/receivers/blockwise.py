@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm._tensors import identity
+from kalmannet_ofdm.errors import with_fixed
 from kalmannet_ofdm.estimation.evidence import Evidence, per_link, trace
 from kalmannet_ofdm.estimation.kalman import Plan
 from kalmannet_ofdm.estimation.protocol import Posterior
@@ -33,7 +34,8 @@ class EmLeastSquaresReceiver(KalmanReceiver):
         plan: Plan | None = None,
         **parts: Any,
     ):
-        super().__init__(grid, prior, iterations=iterations, symbols=symbols, rule="em", plan=plan, **parts)
+        options = with_fixed(parts, rule="em")
+        super().__init__(grid, prior, iterations=iterations, symbols=symbols, plan=plan, **options)
         self.keeps_states = False
 
     def estimate(self, assumed: Assumptions, evidence: Evidence, covariance: bool) -> Posterior:
@@ -77,16 +79,8 @@ class EmMmseReceiver(KalmanReceiver):
         **parts: Any,
     ):
         prior = prior.replace(reflection=prior.parts()["reflection"][:, :1])
-        super().__init__(
-            grid,
-            prior,
-            iterations=iterations,
-            symbols=symbols,
-            rule="em",
-            schedule="forward",
-            plan=plan,
-            **parts,
-        )
+        options = with_fixed(parts, rule="em", schedule="forward")
+        super().__init__(grid, prior, iterations=iterations, symbols=symbols, plan=plan, **options)
 
     def filter_block(
         self, seen: Observation, predicted: Gaussian, turns: int, block: int | None = None

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from kalmannet_ofdm.errors import with_fixed
 from kalmannet_ofdm.estimation.kalman import KalmanEstimator, Plan
 from kalmannet_ofdm.estimation.least_squares import PilotInterpolator
 from kalmannet_ofdm.estimation.wiener import WienerEstimator
@@ -40,4 +41,5 @@ class LeastSquaresReceiver(Receiver):
 def wiener_receiver(grid: Grid, prior: Prior, *, plan: Plan | None = None, **parts: Any) -> KalmanReceiver:
     """`lmmse`. Where the dynamics are exactly AR, the smoother is the Wiener filter."""
     kind = KalmanEstimator if prior.time_correlation is None else WienerEstimator
-    return KalmanReceiver(grid, prior, estimator=kind(grid, prior, plan), rule="em", iterations=0, **parts)
+    options = with_fixed(parts, estimator=kind(grid, prior, plan), rule="em", iterations=0)
+    return KalmanReceiver(grid, prior, **options)
