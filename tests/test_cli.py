@@ -139,6 +139,7 @@ from kalmannet_ofdm.cli import main
 main(["benchmark", "--help"])
 assert "torch" not in sys.modules
 import kalmannet_ofdm as kn
+assert kn.native.status()
 scenario = kn.Scenario.load("siso")
 kn.load_receiver("unrolled", scenario)(scenario.simulate(1, 10).y, 0.1)
 assert not {"lightning", "matplotlib"} & set(sys.modules)

@@ -63,7 +63,18 @@ _HOMES = {
     "simulation.scenario": ["Scenario"],
     "training.run": ["train"],
 }
-_PACKAGES = ("channels", "kalman", "nr", "phy", "prediction", "priors", "receivers", "sionna", "wifi")
+_PACKAGES = (
+    "channels",
+    "kalman",
+    "native",
+    "nr",
+    "phy",
+    "prediction",
+    "priors",
+    "receivers",
+    "sionna",
+    "wifi",
+)
 
 
 def __getattr__(name: str) -> Any:
