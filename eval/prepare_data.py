@@ -58,7 +58,7 @@ def wifi_iq(clone, folder):
         packets = [
             {key: getattr(packet, key) for key in ("ltf_start", "rate_mbps", "length", "crc_ok")}
             | {"format": "legacy", "fcs_hex": packet.psdu[-4:].hex()}
-            for packet in kn.wifi.decode(kn.wifi.read_iq(file), "ls")
+            for packet in kn.wifi.decode(kn.wifi.read_iq(file))
         ]
         captures[file.name] = {"packets": packets}
     (folder / "packets.json").write_text(json.dumps(captures, indent=1))

@@ -175,6 +175,8 @@ def test_a_scenario_name_stays_text(cli, tmp_path, name):
 @pytest.mark.parametrize("name", ["csi_robot/los_a_L1_tx2", "csi_static/sample_0x5_64_3000"])
 def test_csi_logs_equal_their_published_decoding(data, name):
     folder, stem = name.split("/")
+    if not (data(folder) / f"{stem}.npz").is_file():
+        pytest.skip(f"needs the decoding {name}.npz")
     log, arrays = (read_recording(data(folder) / f"{stem}.{suffix}") for suffix in ("dat", "npz"))
     assert torch.equal(log.channel, arrays.channel) and torch.equal(log.subcarriers, arrays.subcarriers)
     torch.testing.assert_close(log.times, arrays.times, atol=1e-5, rtol=0)
