@@ -1,4 +1,7 @@
-"""WINNER II channels: rays from clusters, and the response of a grid from rays."""
+"""WINNER II channels: rays from clusters, and the response of a grid from rays.
+
+After Kyösti et al., WINNER II Channel Models, deliverable IST-4-027756 D1.1.2 V1.2, part I.
+"""
 
 from typing import Annotated, Literal, NamedTuple, Self
 

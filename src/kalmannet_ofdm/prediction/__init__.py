@@ -1,4 +1,7 @@
-"""Channel prediction: fading models, predictors, their analysis, pilots and link adaptation."""
+"""Channel prediction: fading models, predictors, their analysis, pilots and link adaptation.
+
+"Aronsson 2011" is D. Aronsson, Channel Estimation and Prediction for MIMO OFDM Systems, PhD thesis, Uppsala.
+"""
 
 from kalmannet_ofdm.prediction import pilots
 from kalmannet_ofdm.prediction.adaptation import predicted_ber, snr_density, uncoded_thresholds

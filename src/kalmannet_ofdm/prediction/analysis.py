@@ -124,7 +124,7 @@ def output_moments(
     """E[ĥ·ĥᴴ] and E[ĥ·h[t + steps]ᴴ] at each phase, for any filter ĥ on data from `truth`.
 
     The true state and the filter's make one linear system, whose covariance solves a Lyapunov
-    equation.
+    equation. This extends theorems 9.2.1 and 9.2.2 of Aronsson 2011 to any number of steps.
     """
     observation, scale = truth.observation(pilots, noise_var)
     drive, direct = linear.drive / scale[:, None], linear.direct / scale[:, None]

@@ -43,7 +43,10 @@ class SeriesModule(nn.Module):
 
 @accepts_arrays
 def power_forecast(forecast: Forecast) -> tuple[Tensor, Tensor]:
-    """The mean |ĥ|² + σ² and the variance σ²·(2|ĥ|² + σ²) of |h|². |ĥ|² alone is biased low."""
+    """The mean |ĥ|² + σ² and the variance σ²·(2|ĥ|² + σ²) of |h|². |ĥ|² alone is biased low.
+
+    Aronsson 2011, section 4.3.4.
+    """
     power, variance = abs2(forecast.channel), forecast.variance
     return power + variance, variance * (2 * power + variance)
 

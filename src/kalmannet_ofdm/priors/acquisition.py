@@ -66,6 +66,8 @@ def fit_poles(
 ) -> Tensor:
     """Poles [order] by least squares, (AᴴA − N·σ²·I)·a = Aᴴb, pooled over tones and leading axes.
 
+    Aronsson 2011, equations 8.3.11 and 8.3.16, corrected to b = −h and to the root p = π^(1/stride).
+
     Args:
         method: `autocorrelation` pads both ends with zeros, `covariance` takes complete rows
             only, and `modified` adds the time-reversed rows to those.

@@ -77,7 +77,10 @@ class Mode(Settings):
         return expansion.polynomial_basis(samples, size)
 
     def expand(self, grid: Grid) -> Expansion:
-        """The Yule-Walker fit to Jakes fading, loaded because R is nearly singular at low ν."""
+        """The Yule-Walker fit to Jakes fading, loaded because R is nearly singular at low ν.
+
+        The process noise is equation 22 of Ashour and El-Keyi, with a·R₁ᴴ subtracted where they add it.
+        """
         samples, basis = grid.num_tones, self.functions(grid.num_tones)
         # Block fading is a symbol of one sample.
         sources = [basis[:1] if self.basis == "block" else basis]

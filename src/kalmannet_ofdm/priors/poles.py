@@ -1,6 +1,6 @@
 """Fading as the poles pᵢ of h[t] + a₁·h[t−1] + … + aₖ·h[t−k] = w[t]. Poles are complex128 [order].
 
-`doppler` is the maximum Doppler shift times the time step, ν.
+`doppler` is the maximum Doppler shift times the time step, ν. After Aronsson 2011, sections 4.2.1 and 9.3.2.
 """
 
 import math
@@ -43,6 +43,7 @@ def jakes_poles(
     """The least-squares fit of Σᵢ aᵢ·r(l − i) = −r(l) to r(l) = J₀(2πν·l) at `lags`.
 
     By default ten lags span 0.6 of a Doppler cycle. `loading` ε raises r(0) by the factor 1 + ε.
+    Aronsson 2011, equation 4.2.11, with lags from 1 where it has them from 0.
     """
     _check_doppler(doppler, order)
     stride = max(1, round(0.06 / doppler))

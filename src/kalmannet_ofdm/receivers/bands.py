@@ -135,6 +135,9 @@ def _deepest(targets: list[Tensor], depths: list[Tensor], count: int) -> Tensor:
 class MultiUserReceiver(BandedReceiver):
     """Runs `build(band_grid, band_prior)` on each user of a grid, in the band's own eigenbasis.
 
+    After Al-Naffouri, Sohail and Quadeer, Iterative Forward-Backward Kalman Filtering for Data Recovery
+    in (Multiuser) OFDM Communications, sections 4 to 8.
+
     Args:
         grid: a grid with `users`.
         prior: any user's channel over the whole grid.

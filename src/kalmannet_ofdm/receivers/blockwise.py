@@ -21,7 +21,8 @@ from kalmannet_ofdm.receivers.loop import KalmanReceiver
 class EmLeastSquaresReceiver(KalmanReceiver):
     """`em-ls`: â = (J + 1e-6·I/σ²)⁻¹·η on each block alone, using only the prior's basis.
 
-    A block is fitted with no more leading basis columns than it has tones with evidence.
+    A block is fitted with no more leading basis columns than it has tones with evidence. It is the
+    baseline of Al-Naffouri, Sohail and Quadeer; the loading and that limit are ours.
     """
 
     def __init__(
@@ -62,7 +63,7 @@ class EmLeastSquaresReceiver(KalmanReceiver):
 
 
 class EmMmseReceiver(KalmanReceiver):
-    """`em-mmse`, after Lu, Wang and Li, and Cozzo and Hughes.
+    """`em-mmse`, after Lu, Wang and Li, and Cozzo and Hughes: the baseline of Al-Naffouri and Quadeer 2008.
 
     A block is first detected with the last block's estimate, predicted by the prior's lag-1
     correlation α. Hard decisions then alternate with an MMSE estimate from that block alone.

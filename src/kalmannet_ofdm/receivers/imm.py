@@ -1,4 +1,8 @@
-"""`imm`: decision-directed tracking of a channel that changes within a symbol."""
+"""`imm`: decision-directed tracking of a channel that changes within a symbol.
+
+After Ashour and El-Keyi, Interactive Multiple Model Estimation of Doubly-Selective Channels for OFDM
+systems. They equalise with the last symbol's estimate, which loses the track; this uses the prediction.
+"""
 
 from typing import Annotated, Any, Literal, NamedTuple
 

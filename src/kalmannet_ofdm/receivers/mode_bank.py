@@ -96,7 +96,10 @@ class ModeBank(nn.Module):
         return Mixture(mean, cov, torch.zeros_like(cov.real[:, :, 0, 0]).log_softmax(dim=1))
 
     def regressors(self, symbols: Tensor) -> Tensor:
-        """Sᵀ in y = S·c, over samples: [frame, mode, state, sample] for `symbols` [frame, tone]."""
+        """Sᵀ in y = S·c, over samples: [frame, mode, state, sample] for `symbols` [frame, tone].
+
+        Ashour and El-Keyi, equation 11, scaled for a unitary DFT.
+        """
         paths = delayed(from_pairs(self.prior.basis).T, symbols.unsqueeze(1))
         return (from_pairs(self.functions).mT.unsqueeze(2) * paths[:, None, None]).flatten(2, 3)
 
@@ -104,7 +107,8 @@ class ModeBank(nn.Module):
         """Update with y [frame, rx, row] = S·c + CN(0, noise [frame, mode]) on `rows` rows.
 
         The update runs on the innovation, about a zero mean. At high SNR the likelihood would
-        otherwise be a small difference of large terms.
+        otherwise be a small difference of large terms. It is equation 34 of Ashour and El-Keyi, for
+        a complex Gaussian in place of their real one.
         """
         error = y.mT.unsqueeze(1) - regressors.mT @ belief.mean
         weighted = regressors.conj() * noise.reciprocal()[:, :, None, None]
@@ -133,7 +137,8 @@ class ModeBank(nn.Module):
     def gains(self, belief: Mixture) -> tuple[Tensor, Tensor]:
         """The modes combined as gains [frame, rx, path, sample], and their error power [frame].
 
-        Coefficients of different bases must never be averaged.
+        Coefficients of different bases must never be averaged, as Ashour and El-Keyi's equations
+        32, 33, 37 and 38 do.
         """
         rank, powers = self.prior.rank, abs2(from_pairs(self.prior.basis)).mean(dim=0)
         coefficients = belief.mean.unflatten(2, [self.size, rank]).permute(0, 1, 4, 3, 2)

@@ -70,7 +70,8 @@ class Trellis(nn.Module):
     def bcjr(self, llr: Tensor) -> tuple[Tensor, Tensor]:
         """Posterior LLRs of the inputs [frame, step] and of the coded bits [frame, step·n].
 
-        Exact log-MAP. Magnitudes saturate near 60, far beyond any error rate of interest.
+        Exact log-MAP (Bahl, Cocke, Jelinek and Raviv 1974). Magnitudes saturate near 60, far beyond
+        any error rate of interest.
         """
         steps = self._steps(llr).unbind(0)
         forward = [self._start(llr)]

@@ -1,4 +1,7 @@
-"""`cnn`: the model-free reference, a residual convolutional network in the manner of DeepRx."""
+"""`cnn`: the model-free reference, a residual convolutional network.
+
+In the manner of DeepRx (Honkala, Korpi and Huttunen, arXiv:2005.01494).
+"""
 
 from typing import Annotated, Any
 

@@ -1,7 +1,8 @@
 """`kalmannet`: the EM loop with GRUs in place of the covariance recursion.
 
-After Revach et al., KalmanNet and RTSNet. Their dense gain is too large for a wide band, so the
-gain here is diagonal in the prior's basis, with weights shared over basis columns and links.
+After Revach et al., KalmanNet (arXiv:2107.10043) and RTSNet (arXiv:2110.04717). Their dense gain is too
+large for a wide band, so the gain here is diagonal in the prior's basis, with weights shared over basis
+columns and links.
 """
 
 from typing import Annotated, Any
