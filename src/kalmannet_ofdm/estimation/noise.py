@@ -58,7 +58,9 @@ def noise_from_cavity(
         misfit(seen.y, symbols.mean, channel) + symbol_doubt(symbols, channel, 0 * variance) / error_gain
     )
     clarity = (distance * mean_power(channel) * channel.shape[2] / (noise + variance)).square()
-    weight = (pilot_cells + seen.data[:, 0, 0] * clarity / (clarity + 64)) * share * seen.y.shape[2]
+    # A frame that is still filling has pilot cells on which nothing has been sent.
+    counted = pilot_cells * (energy > 0) + seen.data[:, 0, 0] * clarity / (clarity + 64)
+    weight = counted * share * seen.y.shape[2]
     # Two cells' worth of belief in the present level, for frames whose cells say nothing.
     factor = ((weight * share * unexplained / noise).sum(dim=[1, 2]) + 2) / (weight.sum(dim=[1, 2]) + 2)
     return noise * factor.clamp(max=1e3)[:, None, None]
