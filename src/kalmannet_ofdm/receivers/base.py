@@ -37,6 +37,12 @@ def rescaled(found: Reception, scale: Tensor | None) -> Reception:
     return Reception(found.llr, found.channel * factor, found.channel_var * factor.square())
 
 
+def required_noise(noise_var: Tensor | float | None) -> Tensor | float:
+    if noise_var is None:
+        raise InputError("this receiver needs noise_var; auto finds it by itself")
+    return noise_var
+
+
 class Receiver(nn.Module):
     """A receiver for one grid. It holds no state between calls. Subclasses implement `receive`."""
 
@@ -92,11 +98,10 @@ class Receiver(nn.Module):
         self, y: Tensor, noise_var: Tensor | float | None, pilots: Tensor | None
     ) -> tuple[Observation, Tensor | None]:
         """The checked arguments, and the scale that y was divided by, if any; see `rescaled`."""
-        if noise_var is None:
-            raise InputError("this receiver needs noise_var; auto finds it by itself")
+        given = required_noise(noise_var)
         check_samples(y, self.detector.shape)
         y = self.detector.cast(y)
-        noise = noise_levels(noise_var, y)
+        noise = noise_levels(given, y)
         if noise.shape[1] == 1 or not self.scales_antennas:
             return self.detector.arrange(y, noise, pilots), None
         scale = antenna_scales(noise)

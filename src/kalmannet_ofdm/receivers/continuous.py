@@ -11,8 +11,9 @@ from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.estimation.kalman import KalmanEstimator
 from kalmannet_ofdm.estimation.memory import Past, as_evidence, continued, next_belief
 from kalmannet_ofdm.kalman import Gaussian
+from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.receivers.base import Reception, rescaled
-from kalmannet_ofdm.receivers.loop import KalmanReceiver
+from kalmannet_ofdm.receivers.loop import KalmanReceiver, Outcome
 
 
 class ContinuousReceiver(nn.Module):
@@ -29,7 +30,7 @@ class ContinuousReceiver(nn.Module):
         super().__init__()
         if not (isinstance(receiver, KalmanReceiver) and is_smoother(receiver)):
             raise InputError("memory needs a Kalman smoother with no timing search, such as em, ep or auto")
-        self.receiver, self.adapts = receiver, type(receiver).adapt is not KalmanReceiver.adapt
+        self.receiver, self.adapts = receiver, adapts_prior(receiver)
 
     @accepts_arrays
     @full_precision()
@@ -45,11 +46,13 @@ class ContinuousReceiver(nn.Module):
     ) -> tuple[Reception, list[Tensor]]:
         """Receive the next frame `y` [signal, rx, symbol, tone], given the last call's state or None."""
         seen, scale = self.receiver.prepare(y, noise_var, pilots)
-        unit = torch.ones_like(seen.y.real[:, :1, :1, :1, :1])
-        if scale is not None:
-            if scale.shape[1] > 1:
-                raise InputError("memory needs one noise level for all antennas")
-            unit = unit * scale.unsqueeze(1).to(unit.dtype)
+        outcome, kept = self.follow(seen, unit_of(seen, scale), state)
+        return rescaled(outcome.stages[-1], scale), kept
+
+    def follow(
+        self, seen: Observation, unit: Tensor, state: list[Tensor] | None
+    ) -> tuple[Outcome, list[Tensor]]:
+        """The loop on a frame that was divided by `unit` [signal, 1, 1, 1, 1], and the next state."""
         past = None if state is None else self._past(state, unit)
         outcome = self.receiver.run(seen, every_stage=False, to_decode=False, past=past)
         model = self.receiver.estimator.model()
@@ -60,7 +63,7 @@ class ContinuousReceiver(nn.Module):
         first, second = next_belief(model, posterior)
         if self.adapts:
             first, second = as_evidence(Gaussian(first, second), self.receiver.estimator.coefficient_cov())
-        return rescaled(outcome.stages[-1], scale), [first, second, unit]
+        return outcome, [first, second, unit]
 
     def _past(self, state: list[Tensor], unit: Tensor) -> Past:
         if len(state) != 3 or state[2].shape != unit.shape:
@@ -68,7 +71,24 @@ class ContinuousReceiver(nn.Module):
         if not self.adapts:
             return Past(Gaussian(state[0], state[1]), None)
         ratio = (unit / state[2]).view(-1, 1, 1).repeat_interleave(state[1].shape[0] // unit.shape[0], dim=0)
+        # A step of over 30 dB is a dropout or its end, and a past from beyond it would mislead for long.
+        ratio = torch.where(ratio.log10().abs() < 1.5, ratio, 0.0)
         return Past(None, (state[0] * ratio.square(), state[1] * ratio))
+
+
+def unit_of(seen: Observation, scale: Tensor | None) -> Tensor:
+    """What `Receiver.prepare` divided each frame by, [signal, 1, 1, 1, 1]."""
+    unit = torch.ones_like(seen.y.real[:, :1, :1, :1, :1])
+    if scale is None:
+        return unit
+    if scale.shape[1] > 1:
+        raise InputError("memory needs one noise level for all antennas")
+    return unit * scale.unsqueeze(1).to(unit.dtype)
+
+
+def adapts_prior(receiver: KalmanReceiver) -> bool:
+    """Whether it finds a model of its own for each frame."""
+    return type(receiver).adapt is not KalmanReceiver.adapt
 
 
 def is_smoother(receiver: KalmanReceiver) -> bool:
