@@ -56,6 +56,9 @@ def train(
 )
 @click.option("--blocks", is_flag=True, help="Decode too, and return the LDPC code's transport blocks.")
 @click.option("--continuous", is_flag=True, help="Also take and return a state, carried from frame to frame.")
+@click.option(
+    "--lag", type=int, metavar="N", help="Take a state and one block; return the block N calls back."
+)
 @click.option("--out", required=True, metavar="FILE")
 @options.overrides
 @options.plugins
@@ -65,6 +68,7 @@ def export(
     form: str,
     blocks: bool,
     continuous: bool,
+    lag: int | None,
     out: str,
     assignments: Sequence[str],
 ) -> None:
@@ -78,9 +82,10 @@ def export(
     from kalmannet_ofdm.phy.fec.codecs import LdpcCodec
     from kalmannet_ofdm.receivers.blocks import BlockReceiver
     from kalmannet_ofdm.receivers.continuous import ContinuousReceiver
+    from kalmannet_ofdm.receivers.stream import StreamingReceiver
 
-    if blocks and continuous:
-        raise click.UsageError("--blocks and --continuous do not go together")
+    if blocks + continuous + (lag is not None) > 1:
+        raise click.UsageError("--blocks, --continuous and --lag do not go together")
     output_file(out)
     own = scenario is None and not assignments and checkpoint_of(name, None) is not None
     chosen = None if own else options.to_scenario(scenario or "winner", assignments)
@@ -89,6 +94,8 @@ def export(
         coding = None if chosen is None else chosen.coding
         decoder = LdpcCodec(receiver.grid, coding) if coding and coding.code == "ldpc" else None
         click.echo(f"Wrote {export_blocks(BlockReceiver(receiver, decoder), out, form)}")
+    elif lag is not None:
+        click.echo(f"Wrote {export_receiver(StreamingReceiver(receiver, lag), out, form)}")
     else:
         module = ContinuousReceiver(receiver) if continuous else receiver
         click.echo(f"Wrote {export_receiver(module, out, form)}")

@@ -6,7 +6,7 @@ import inspect
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import torch
 from torch import Tensor, nn
@@ -15,10 +15,12 @@ from kalmannet_ofdm.errors import InputError, unknown_name
 from kalmannet_ofdm.io.files import PathLike, replacing
 from kalmannet_ofdm.io.portable_graph import follow_input_device
 from kalmannet_ofdm.prediction.predictor import Forecast, Predictor, PredictorState
-from kalmannet_ofdm.receivers.base import Receiver
+from kalmannet_ofdm.receivers.base import Receiver, required_noise
 from kalmannet_ofdm.receivers.blocks import BlockReceiver
 from kalmannet_ofdm.receivers.continuous import ContinuousReceiver
 from kalmannet_ofdm.receivers.oracles import Oracle
+from kalmannet_ofdm.receivers.stream import StreamingReceiver
+from kalmannet_ofdm.receivers.stream_state import from_tensors, to_tensors
 
 FORMATS = ("torchscript", "pt2")
 
@@ -28,41 +30,39 @@ def _warn_of_gradient(y: Tensor) -> None:
         warnings.warn("an exported module is for inference: its outputs carry no gradient", stacklevel=1)
 
 
-class _ScriptedReceiver(nn.Module):
+class _Scripted(nn.Module):
     """Gives no gradients, since those of scripted complex code are wrong from its second call on.
 
-    It returns a bare tuple, since a named one would tie the file to this package.
+    It returns bare tuples, since a named one would tie the file to this package. TorchScript fixes
+    a method's signature, so each way to call has a subclass.
     """
 
     def __init__(self, receiver: nn.Module):
         super().__init__()
-        self.receiver = receiver
-
-    def forward(
-        self, y: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        _warn_of_gradient(y)
-        with torch.no_grad():
-            llr, channel, channel_var = self.receiver(y, noise_var, pilots)
-        return llr, channel, channel_var
+        self.receiver: Any = receiver
 
 
-class _ScriptedBlindReceiver(_ScriptedReceiver):
-    """The same for a receiver that can find the noise level itself."""
+class _ScriptedReceiver(_Scripted):
+    __constants__ = ("is_blind",)
+
+    def __init__(self, receiver: nn.Module):
+        super().__init__(receiver)
+        self.is_blind = list(inspect.signature(receiver.forward).parameters.values())[1].default is None
 
     def forward(
         self, y: Tensor, noise_var: Tensor | float | None = None, pilots: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         _warn_of_gradient(y)
         with torch.no_grad():
-            llr, channel, channel_var = self.receiver(y, noise_var, pilots)
+            if self.is_blind:
+                llr, channel, channel_var = self.receiver(y, noise_var, pilots)
+            else:
+                llr, channel, channel_var = self.receiver(y, required_noise(noise_var), pilots)
         return llr, channel, channel_var
 
 
-class _ScriptedBlocks(_ScriptedReceiver):
-    """The same for a `BlockReceiver`."""
-
-    def forward(  # type: ignore[override]
+class _ScriptedBlocks(_Scripted):
+    def forward(
         self, y: Tensor, noise_var: Tensor | float | None = None, pilots: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
@@ -70,13 +70,7 @@ class _ScriptedBlocks(_ScriptedReceiver):
         return bits, passed
 
 
-class _ScriptedContinuous(nn.Module):
-    """The same for a receiver with memory."""
-
-    def __init__(self, receiver: nn.Module):
-        super().__init__()
-        self.receiver = receiver
-
+class _ScriptedContinuous(_Scripted):
     def forward(
         self,
         y: Tensor,
@@ -88,6 +82,22 @@ class _ScriptedContinuous(nn.Module):
         with torch.no_grad():
             found, kept = self.receiver(y, noise_var, state, pilots)
         return found.llr, found.channel, found.channel_var, kept
+
+
+class _ScriptedStream(_Scripted):
+    def forward(
+        self, y: Tensor, noise_var: Tensor | float | None = None, state: list[Tensor] | None = None
+    ) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
+        _warn_of_gradient(y)
+        with torch.no_grad():
+            found, kept = self.receiver(y, noise_var, None if state is None else from_tensors(state))
+        return found.llr, found.channel, found.channel_var, to_tensors(kept)
+
+    @torch.jit.export
+    def finish(self, state: list[Tensor]) -> list[tuple[Tensor, Tensor, Tensor]]:
+        with torch.no_grad():
+            blocks = self.receiver.remaining(from_tensors(state))
+        return [(found.llr, found.channel, found.channel_var) for found in blocks]
 
 
 class _ScriptedPredictor(nn.Module):
@@ -123,29 +133,26 @@ class _ScriptedStreamPredictor(_ScriptedPredictor):
 
 
 def export_receiver(
-    receiver: Receiver | ContinuousReceiver, path: PathLike, format: str = "torchscript"
+    receiver: Receiver | ContinuousReceiver | StreamingReceiver, path: PathLike, format: str = "torchscript"
 ) -> Path:
     """Write a module that is called as `llr, channel, channel_var = module(y, noise_var)`.
 
     Load `torchscript` with `torch.jit.load(path)`, and `pt2` with `torch.export.load(path).module()`.
     Both take any number of frames, and follow `.to(device)`. A TorchScript module gives no gradients,
-    and lets `noise_var` be left out where the receiver does. A `ContinuousReceiver` becomes TorchScript
-    that is called as `llr, channel, channel_var, state = module(y, noise_var, state)`.
+    and lets `noise_var` be left out where the receiver does. A `ContinuousReceiver` or a
+    `StreamingReceiver` becomes TorchScript that is called as
+    `llr, channel, channel_var, state = module(y, noise_var, state)`, where `state` is a list of tensors,
+    or None to start. A stream's `module.finish(state)` lists those three results for each block held back.
     """
-    if isinstance(receiver, ContinuousReceiver):
+    if isinstance(receiver, ContinuousReceiver | StreamingReceiver):
         if _checked(receiver.receiver, format) != "torchscript":
-            raise InputError("a receiver with memory exports as torchscript only")
-        with _writing(path) as file:
-            torch.jit.save(torch.jit.script(_ScriptedContinuous(_frozen_copy(receiver))), file)
-        return Path(path)
-    format = _checked(receiver, format)
+            raise InputError(f"a {type(receiver).__name__} exports as torchscript only, not as pt2")
+        wrapper = _ScriptedStream if isinstance(receiver, StreamingReceiver) else _ScriptedContinuous
+        return _save_scripted(wrapper, receiver, path)
+    if _checked(receiver, format) == "torchscript":
+        return _save_scripted(_ScriptedReceiver, receiver, path)
     with _writing(path) as file:
-        if format == "torchscript":
-            is_blind = list(inspect.signature(receiver.forward).parameters.values())[1].default is None
-            wrapper = _ScriptedBlindReceiver if is_blind else _ScriptedReceiver
-            torch.jit.save(torch.jit.script(wrapper(_frozen_copy(receiver))), file)
-        else:
-            torch.export.save(_traced(_NoiseForEachFrame(_frozen_copy(receiver)).eval(), receiver), file)
+        torch.export.save(_traced(_NoiseForEachFrame(_frozen_copy(receiver)).eval(), receiver), file)
     return Path(path)
 
 
@@ -155,13 +162,11 @@ def export_blocks(blocks: BlockReceiver, path: PathLike, format: str = "torchscr
     TorchScript stops early, and lets `pilots` be left out. `pt2` always runs every turn, and needs
     a scalar `noise_var` and complex `pilots` [tx, symbol, tone] as tensors.
     """
-    format, frozen = _checked(blocks.receiver, format), _frozen_copy(blocks)
+    if _checked(blocks.receiver, format) == "torchscript":
+        return _save_scripted(_ScriptedBlocks, blocks, path)
     with _writing(path) as file:
-        if format == "torchscript":
-            torch.jit.save(torch.jit.script(_ScriptedBlocks(frozen)), file)
-        else:
-            pilots = torch.view_as_complex(blocks.receiver.detector.pilots).clone()
-            torch.export.save(_traced(frozen, blocks.receiver, pilots), file)
+        pilots = torch.view_as_complex(blocks.receiver.detector.pilots).clone()
+        torch.export.save(_traced(_frozen_copy(blocks), blocks.receiver, pilots), file)
     return Path(path)
 
 
@@ -179,8 +184,12 @@ def export_predictor(predictor: nn.Module, path: PathLike) -> Path:
     A `Predictor` keeps its streaming methods `start` and `step`. The module gives no gradients.
     """
     wrapper = _ScriptedStreamPredictor if isinstance(predictor, Predictor) else _ScriptedPredictor
+    return _save_scripted(wrapper, predictor, path)
+
+
+def _save_scripted(wrapper: type[nn.Module], module: nn.Module, path: PathLike) -> Path:
     with _writing(path) as file:
-        torch.jit.save(torch.jit.script(wrapper(_frozen_copy(predictor))), file)
+        torch.jit.save(torch.jit.script(wrapper(_frozen_copy(module))), file)
     return Path(path)
 
 
