@@ -1,8 +1,8 @@
-"""Filter, smoother with memory and block MMSE on known symbols, beside their analytic errors."""
+"""Continuous signals: smoothers beside their analytic errors, and streams beside whole frames."""
 
 import numpy as np
 import torch
-from common import cached, db, publish, run_sections, table
+from common import cached, db, publish, rate, run_sections, table
 from scipy.linalg import toeplitz
 
 import kalmannet_ofdm as kn
@@ -10,6 +10,12 @@ import kalmannet_ofdm as kn
 ALPHA, BLOCKS, FRAMES, SIGNALS, SNR_DB = 0.98, 6, 8, 4000, (0, 10, 20)
 TONES, PILOTS, TAPS = 16, 4, 4
 NAMES = ("filter", "block MMSE", "smoother with memory", "lag 2")
+# The pilots of each symbol, the Doppler over the symbol rate, the modulation and the SNR.
+LINKS = {
+    "slow": ([8, 0, 0, 0], 0.003, "16qam", 15),
+    "fast": ([8, 0, 0, 0], 0.03, "16qam", 20),
+    "sparse": ([8] + [0] * 11, 0.01, "qpsk", 12),
+}
 
 
 def scenario(blocks):
@@ -69,7 +75,7 @@ def streamed(receiver, y, noise, lag):
     for block in y.split(1, dim=2):
         found, state = stream(block, noise, state)
         parts.append(found)
-    return parts
+    return parts + stream.finish(state)
 
 
 def memory():
@@ -85,5 +91,40 @@ def memory():
     publish("receivers", "memory", table(["SNR", *NAMES], rows))
 
 
+@torch.no_grad()
+def unknown_link(name, signals=64):
+    """For each way to receive, the NMSE of the first frame, and the NMSE and BER of the next four."""
+    pilots, doppler, modulation, snr_db = LINKS[name]
+    grid = {"num_tones": 32, "num_rx": 2, "pilots": pilots, "pilot_symbols": [1], "modulation": modulation}
+    channel = {"model": "jakes", "num_taps": 4, "doppler": doppler}
+    signal = kn.Scenario(grid={**grid, "num_ofdm_symbols": 60}, channel=channel).simulate(signals, snr_db)
+    ep, auto = (kn.load_receiver(x, kn.Grid(**grid, num_ofdm_symbols=12)) for x in ("ep", "auto"))
+    runs = {
+        "`ep`, lag 2": streamed(ep, signal.y, 10 ** (-snr_db / 10), 2),
+        "`auto`, lag 0": streamed(auto, signal.y, None, 0),
+        "`auto`, lag 2": streamed(auto, signal.y, None, 2),
+        "`auto`, each frame alone": [auto(frame) for frame in signal.y.split(12, dim=2)],
+    }
+    scores = {}
+    for label, parts in runs.items():
+        error = (torch.cat([part.channel for part in parts], dim=3) - signal.channel).abs().square()
+        wrong = (torch.cat([part.llr for part in parts], dim=1) > 0) != signal.bits.bool()
+        first, later = (float(10 * x.mean().log10()) for x in error.split([12, 48], dim=3))
+        scores[label] = [first, later, float(wrong[:, wrong.shape[1] // 5 :].float().mean())]
+    return scores
+
+
+def streams():
+    found = [cached(("streams", name), lambda name=name: unknown_link(name)) for name in LINKS]
+    rows = [
+        [
+            label,
+            *(f"{db(later)} ({db(first)}), {rate(ber)}" for first, later, ber in (x[label] for x in found)),
+        ]
+        for label in found[0]
+    ]
+    publish("receivers", "streams", table(["", *LINKS], rows))
+
+
 if __name__ == "__main__":
-    run_sections(memory)
+    run_sections(memory, streams)
