@@ -2,7 +2,7 @@
 
     python eval/uplink.py [SECTION ...]
 
-`known`, `paired` and `counted` measure what is missing, and `report` writes whatever is stored.
+`counted`, `columns`, `curves` and `paired` measure what is missing, and `report` writes whatever is stored.
 """
 
 import functools
@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from common import db, publish, publish_figure, run_sections, table
 from scipy import stats
-from uplink_runs import Row, shifts
+from uplink_runs import STEP_DB, Row, shifts
 
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.evaluation.metrics import wilson
@@ -25,7 +25,7 @@ from kalmannet_ofdm.phy.pusch import PuschSlot
 from kalmannet_ofdm.receivers.oracles import Oracle
 from kalmannet_ofdm.receivers.sionna_chains import SionnaChain
 
-PAIRED_SLOTS, INFORMATION_SLOTS = 12, 2
+PAIRED_SLOTS, INFORMATION_SLOTS, CURVE_BLOCKS = 12, 2, 200
 HARDER = ("one-dmrs", "other-cell", "umi")
 KNOWN, TURBO, LAYERED = "perfect", ":turbo=true", " layered"
 CLASSICAL = "ep-adaptive:wide=true:band=null"
@@ -41,45 +41,29 @@ PUBLISHED = {
 
 
 class Link(NamedTuple):
-    """`guess`, and the shift beside each of the `receivers`, only say where a search starts."""
+    """`receivers` get a paired shift. The value beside each, and `guess`, only say where a search starts."""
 
     title: str
     changes: dict
     guess: float
     blocks: int
-    receivers: dict
+    receivers: dict = {}  # noqa: RUF012
     preset: str = "nr-uplink"
     reference: str = KNOWN
 
 
 ONE_USER = {"grid.pusch.ports": [0], "channel.users": [{"profile": "B100", "speed_kmh": 201.73}]}
 LINKS = {
-    "two-users": Link(
-        "2 users",
-        {},
-        1.625,
-        1000,
-        {
-            "auto": 0.1,
-            "auto" + TURBO: -0.55,
-            "auto" + TURBO + LAYERED: -0.9,
-            KNOWN + TURBO: -0.7,
-            KNOWN + TURBO + LAYERED: -1.05,
-        },
-    ),
-    "one-user": Link("1 user", ONE_USER, 0.625, 1000, {"auto": 0.1}),
-    "64qam": Link(
-        "64-QAM", {"grid.modulation": "64qam", "coding.rate": "517/1024"}, 4.375, 400, {"auto": 0.1}
-    ),
-    "qpsk": Link("QPSK", {"grid.modulation": "qpsk", "coding.rate": "679/1024"}, -0.625, 400, {"auto": 0.1}),
+    "two-users": Link("2 users", {}, 1.625, 1000, {"sionna-lmmse-kbest": 0.75, "sionna-perfect-kbest": 0.1}),
+    "one-user": Link("1 user", ONE_USER, 0.625, 500),
+    "64qam": Link("64-QAM", {"grid.modulation": "64qam", "coding.rate": "517/1024"}, 4.375, 300),
+    "qpsk": Link("QPSK", {"grid.modulation": "qpsk", "coding.rate": "679/1024"}, -0.625, 300),
     "one-dmrs": Link(
         "one DMRS symbol",
         {"grid.pusch.additional_positions": 0},
         1.25,
         300,
-        {
-            "auto": 0.2,
-        },
+        {"auto": 0.2},
     ),
     "other-cell": Link(
         "another cell, 10 dB above the noise",
@@ -108,11 +92,19 @@ COUNTED = {
     "auto" + TURBO + LAYERED: ("`auto`, decoder in the loop, layered", 0.375),
     KNOWN + TURBO + LAYERED: ("known channel, in the loop, layered", 0.375),
 }
+CURVES = {
+    "auto" + TURBO + LAYERED: "#d62728",
+    "auto" + TURBO: "#2ca02c",
+    "auto": "#1f77b4",
+    KNOWN: "black",
+    "sionna-ls-lmmse": "#8c564b",
+}
 LABELS = {
     "auto": "`auto`",
     "auto:interference=true": "`auto:interference=true`",
     "auto-sionna-lmmse": "Sionna's LMMSE detector, given `auto`'s estimate and white noise",
     "sionna-lmmse-kbest": "Sionna: LMMSE estimator + K-best",
+    "sionna-perfect-kbest": "Sionna: known channel + K-best",
 }
 
 
@@ -152,25 +144,37 @@ def shifts_of(name, receiver, run, count=PAIRED_SLOTS):
     return shifts(row(name, receiver), reference, points, link.receivers[receiver], count, run)
 
 
-def known():
-    for name, link in LINKS.items():
-        print(name, row(name, link.reference).bracket(link.guess, link.blocks), flush=True)
+def counted():
+    for receiver, (_, guess) in COUNTED.items():
+        own = row("two-users", receiver)
+        # A short run finds the two points, so that few long ones are wasted.
+        print(receiver, own.bracket(sum(own.bracket(guess, 200)) / 2, 1000), flush=True)
+
+
+def columns():
+    for name in COLUMNS[2:]:
+        for receiver in (KNOWN, "auto"):
+            print(
+                name, receiver, row(name, receiver).bracket(LINKS[name].guess, LINKS[name].blocks), flush=True
+            )
+
+
+def curves():
+    """A point to each side of the counted two, and the one where the published receiver loses 1 %."""
+    for receiver in CURVES:
+        own, (low, high), _ = counts_of("two-users", receiver, COUNTED[receiver][1])
+        own.run(low - STEP_DB, CURVE_BLOCKS)
+        own.run(high + STEP_DB, 1000)
+    for receiver in (KNOWN, "auto"):
+        row("two-users", receiver).run(PUBLISHED["nrx_large"][1], 1000)
 
 
 def paired():
-    for name, link in LINKS.items():
+    for name in (*HARDER, "two-users"):
+        link = LINKS[name]
+        row(name, link.reference).bracket(link.guess, link.blocks)
         for receiver in link.receivers:
             print(name, receiver, shifts_of(name, receiver, True).round(2), flush=True)
-
-
-def counted():
-    """All rows grow together, so that a run that is cut short leaves them comparable."""
-    for blocks in range(200, 1001, 50):
-        for receiver, (_, guess) in COUNTED.items():
-            print(blocks, receiver, row("two-users", receiver).bracket(guess, blocks), flush=True)
-    # Where the published receiver loses 1 %.
-    for receiver in (KNOWN, "auto"):
-        row("two-users", receiver).run(PUBLISHED["nrx_large"][1], 1000)
 
 
 def signed(value):
@@ -389,4 +393,4 @@ def scaling():
 
 
 if __name__ == "__main__":
-    run_sections(known, paired, counted, report, learning, scaling)
+    run_sections(counted, columns, curves, paired, report, learning, scaling)

@@ -2,7 +2,6 @@
 
 import csv
 import functools
-import hashlib
 import math
 import time
 from fractions import Fraction
@@ -13,10 +12,10 @@ from common import CACHE
 
 import kalmannet_ofdm as kn
 from kalmannet_ofdm.channels import Random
+from kalmannet_ofdm.evaluation.fingerprint import package_digest
 from kalmannet_ofdm.evaluation.monte_carlo import wrong_message_bits
-from kalmannet_ofdm.loading import checkpoint_path
 
-COUNTS = CACHE / "uplink.csv"
+COUNTS = CACHE / f"uplink-{package_digest()}.csv"
 STEP_DB = 0.75
 
 
@@ -63,15 +62,8 @@ class Row:
         cells = grid.num_tones * grid.num_ofdm_symbols * grid.symbol_duration * grid.subcarrier_spacing_hz
         return 10 * math.log10(rate * grid.num_bits / cells)
 
-    @functools.cached_property
-    def key(self):
-        """New weights start new counts. After a change of code, delete `COUNTS`."""
-        if not self.receiver.startswith("auto"):
-            return self.receiver
-        return f"{self.receiver} {hashlib.sha256(checkpoint_path('auto', None).read_bytes()).hexdigest()[:8]}"
-
     def known(self, ebn0):
-        return stored().setdefault((self.link, self.key, round(ebn0, 4)), {})
+        return stored().setdefault((self.link, self.receiver, round(ebn0, 4)), {})
 
     def errors(self, ebn0, slot):
         """The transport blocks of `slot` that are wrong."""
@@ -83,7 +75,7 @@ class Row:
             self.known(ebn0)[slot] = found
             COUNTS.parent.mkdir(parents=True, exist_ok=True)
             with COUNTS.open("a", newline="") as file:
-                csv.writer(file).writerow([self.link, self.key, round(ebn0, 4), slot, *found])
+                csv.writer(file).writerow([self.link, self.receiver, round(ebn0, 4), slot, *found])
         return self.known(ebn0)[slot][0]
 
     def run(self, ebn0, blocks):
@@ -94,6 +86,11 @@ class Row:
         known = self.known(ebn0)
         count = next(slot for slot in range(len(known) + 1) if slot not in known)
         return np.array([known[slot][0] for slot in range(count)], dtype=int)
+
+    def curve(self, blocks):
+        """{Eb/N0: errors of each slot}, at every point that holds `blocks`."""
+        points = sorted(x for link, name, x in stored() if (link, name) == (self.link, self.receiver))
+        return {x: self.counts(x) for x in points if len(self.counts(x)) * self.users >= blocks}
 
     def bracket(self, guess, blocks=None):
         """Two points `STEP_DB` apart with 10 % between them, run on `blocks`, or as stored; or None."""

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import CDOUBLE, randn
 
-from kalmannet_ofdm import InputError, Scenario, load_receiver
+from kalmannet_ofdm import Grid, InputError, Prior, Scenario, load_receiver
 from kalmannet_ofdm.estimation.evidence import (
     Evidence,
     em_evidence,
@@ -15,6 +15,7 @@ from kalmannet_ofdm.estimation.evidence import (
     mean_power,
     misfit,
 )
+from kalmannet_ofdm.estimation.kalman import KalmanEstimator
 from kalmannet_ofdm.estimation.safeguard import steadied
 from kalmannet_ofdm.native import detection, evidence, networks, projection
 from kalmannet_ofdm.phy.detection.equalisers import JointSearch, OrthogonalCombiner
@@ -83,6 +84,7 @@ def test_evidence_rules_equal_torch(both, seed, tones, tx, frames, apart, double
         lambda: em_evidence(y, Symbols(sent[:frames], energy, coherent, None), noise),
         lambda: misfit(y, sent[:frames], channel),
         lambda: ep_evidence(y, Symbols(sent, energy, coherent, None), noise, channel, variance, doubt),
+        lambda: ep_evidence(y, Symbols(sent, energy, coherent, None), noise, channel, variance),
         lambda: leave_one_out(channel, 0.5 * cov, Evidence(precision, z)),
         lambda: leave_one_out(channel, 2 + cov, Evidence(1 + precision, z))[1],
     ):
@@ -106,7 +108,8 @@ def test_the_safeguard_equals_torch(both, seed, tones, apart, wary, double):
         0.1 * torch.rand(6, 3, tones),
         torch.rand(3, 1, 1, tones).round(),
     )
-    agree(both(lambda: steadied(Evidence(*cast(double, precision, z)), *cast(double, *rest), wary)), double)
+    given = cast(double, precision, z)
+    agree(both(lambda: steadied(Evidence(*map(torch.clone, given)), *cast(double, *rest), wary)), double)
 
 
 @settings(max_examples=30)
@@ -136,10 +139,12 @@ def test_whole_receivers_equal_torch(both, preset, name):
 
 
 @pytest.mark.parametrize(("tones", "taps", "double"), [(64, 16, False), (37, 5, True), (37, 1, False)])
-def test_projections_equal_torch(both, tones, taps, double):
-    changes = {"grid.num_tones": tones, "grid.pilots": 1, "channel.num_taps": taps}
-    estimator = load_receiver("ep", Scenario.load("siso", changes)).estimator
-    estimator.to(torch.float64 if double else torch.float32)
+@pytest.mark.parametrize("power", [1, 1.2])
+def test_projections_equal_torch(both, tones, taps, double, power):
+    grid, lags = Grid(num_tones=tones, pilots=1), torch.arange(taps).double()
+    basis = grid.delay_response(lags**power / tones / grid.subcarrier_spacing_hz) / (1 + lags)
+    estimator = KalmanEstimator(grid, Prior(*cast(double, basis), 0.9))
+    assert (projection.pack(estimator.basis()[0]).amplitudes is not None) == (power == 1 and taps > 1)
     rows, root = 1 + (1 << 13) // taps, randn(1, 2, taps, taps)
     d, z = cast(double, torch.rand(301, 2, 1, 1, tones), randn(301, 2, 1, 1, tones))
     mean, cov = cast(double, randn(rows, 2, taps, 1), torch.rand(rows, 2, 1, 1) * (root @ root.mH))
@@ -158,13 +163,16 @@ def test_the_operators_are_registered_correctly(both):
     first = torch.randn(4, 2, 3, 5), torch.randn(6, 4), torch.randn(2, 6)
     weights = [part.detach() for part in Mixer(6, 1).parameters()]
     levels, sent = torch.randn(4, 1, 1, 1, 1).double(), channel[:, :, :1]
+    packed = projection.pack(randn(5, 3))
     for operator, *inputs in (
         (detection.combine, y, y, noise, None, False, True, levels, one),
         (detection.search, y, channel, noise, None, False, True, JointSearch(2, 2).statistics),
         (detection.search_pairs, y, channel, noise, None, True, levels),
-        (evidence.steadied, link, channel, link, noise, channel, noise, link[0], True),
+        (evidence.steady, link, channel, link, noise, channel, noise, link[0], True),
         (evidence.em_evidence, y, sent, link, noise),
-        (projection.project, y, projection.pack(randn(5, 3)).information, 3, False, False),
+        (projection.project, y, packed.information, 3),
+        (projection.to_hermitian, noise, packed.precision, None, 3),
+        (projection.from_hermitian, randn(2, 3, 3), packed.variance, None, 5),
         (evidence.misfit, y, sent, channel),
         (evidence.ep_evidence, y, sent, link, link, noise, channel, noise, noise),
         (evidence.leave_one_out, channel, link, link, channel),
@@ -172,4 +180,8 @@ def test_the_operators_are_registered_correctly(both):
         (networks.pool_cells, *first),
         (networks.finish_cells, *first, weights[2], torch.randn(2, 5, 6), torch.randn(2, 3, 6), *weights[4:]),
     ):
-        torch.library.opcheck(operator, inputs, test_utils=("test_schema", "test_faketensor"))
+        torch.library.opcheck(
+            getattr(torch.ops.kalmannet_ofdm, operator.__name__),
+            inputs,
+            test_utils=("test_schema", "test_faketensor"),
+        )

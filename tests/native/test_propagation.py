@@ -4,7 +4,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kalmannet_ofdm import InputError
-from kalmannet_ofdm.native import propagation
 from kalmannet_ofdm.phy.fec.propagation import propagate
 
 
@@ -56,4 +55,4 @@ def test_edges_outside_the_word_are_refused(both, columns, shifts):
 
 def test_the_operator_is_registered_correctly(both):
     inputs = torch.randn(2, 9, 4), torch.randn(2, 5, 4), *graph([2, 3], 4), 2, True, None
-    torch.library.opcheck(propagation.propagate, inputs)
+    torch.library.opcheck(torch.ops.kalmannet_ofdm.propagate, inputs)

@@ -8,7 +8,6 @@ from kalmannet_ofdm import InputError
 from kalmannet_ofdm._tensors import kron
 from kalmannet_ofdm.kalman import Gaussian, StateSpace, kalman_filter, kalman_smoother, update
 from kalmannet_ofdm.kalman.first_order import smooth_first_order
-from kalmannet_ofdm.native import smoothers
 from kalmannet_ofdm.priors.dynamics import lattice
 
 
@@ -119,7 +118,11 @@ def test_shapes_that_do_not_fit_are_refused(both):
 def test_the_operators_are_registered_correctly(both):
     model = [randn(1, 2, 2), gram(1, 4, 4), randn(1, 4, 1), gram(1, 4, 4)]
     evidence, checks = (gram(3, 2, 2, 2), randn(3, 2, 2, 1)), ("test_schema", "test_faketensor")
-    torch.library.opcheck(smoothers.kalman, (model, *evidence, 2, True, True, True), test_utils=checks)
-    torch.library.opcheck(smoothers.first_order, (0.1 * randn(1), *evidence, False), test_utils=checks)
+    torch.library.opcheck(
+        torch.ops.kalmannet_ofdm.kalman, (model, *evidence, 2, True, True, True), test_utils=checks
+    )
+    torch.library.opcheck(
+        torch.ops.kalmannet_ofdm.first_order, (0.1 * randn(1), *evidence, False), test_utils=checks
+    )
     step = (model[2], model[3], *(x[:, 0] for x in evidence))
-    torch.library.opcheck(smoothers.update, step, test_utils=checks)
+    torch.library.opcheck(torch.ops.kalmannet_ofdm.update, step, test_utils=checks)

@@ -108,16 +108,19 @@ def pilot_evidence(seen: Observation, known: Symbols, residual: Tensor, apart: b
 
 
 def ep_evidence(
-    y: Tensor, symbols: Symbols, noise: Tensor, channel: Tensor, variance: Tensor, doubt: Tensor
+    y: Tensor, symbols: Symbols, noise: Tensor, channel: Tensor, variance: Tensor, doubt: Tensor | None = None
 ) -> Evidence:
     """Evidence that counts `doubt` as noise, about the leave-one-out `channel` H° and `variance` v°.
 
     d = E[X]ᴴE[X]/(σ² + doubt) and z = d·H° + (1 + d·v°)·(E[X]ᴴY − e·H°)/(σ² + e·v°), e = E[XᴴX].
-    For a pilot this equals `em_evidence`.
+    For a pilot this equals `em_evidence`. By default the doubt is `symbol_doubt`.
     """
-    parts = [y, symbols.mean, symbols.energy, symbols.coherent, noise, channel, variance, doubt]
-    if not torch.jit.is_scripting() and not symbols.energy.is_complex() and native.applies(parts):
-        return Evidence(*compiled.ep_evidence(*parts))
+    parts = [y, symbols.mean, symbols.energy, symbols.coherent, noise, channel, variance]
+    given = parts if doubt is None else parts + [doubt]
+    if not torch.jit.is_scripting() and not symbols.energy.is_complex() and native.applies(given):
+        return Evidence(*compiled.ep_evidence(*parts, doubt))
+    if doubt is None:
+        doubt = symbol_doubt(symbols, channel, variance)
     precision = symbols.coherent * per_link((noise + doubt).reciprocal())
     weight = per_link((noise + trace(symbols.energy) * variance).reciprocal())
     if precision.shape[2] == 1:

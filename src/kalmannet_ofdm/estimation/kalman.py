@@ -213,45 +213,31 @@ class KalmanEstimator(nn.Module):
         """J = Bᴴ·diag(d)·B for real d [row, ..., tone of the band]: [row, ..., rank, rank]."""
         rank = self.prior.rank
         if not torch.jit.is_scripting() and self._is_compiled(precision):
-            return projection.project(
-                precision, self._packed(precision).precision, rank, hermitian_in=False, hermitian_out=True
-            )
+            packed = self._packed(precision)
+            return projection.to_hermitian(precision, packed.precision, packed.amplitudes, rank)
         return from_pairs(by_band(precision, self._products(precision)).unflatten(-1, [rank, rank, 2]))
 
     def project_information(self, information: Tensor) -> Tensor:
         """η = Bᴴ·z for z [row, ..., tone of the band]: [row, ..., rank]."""
         if not torch.jit.is_scripting() and self._is_compiled(information):
-            return projection.project(
-                information,
-                self._packed(information).information,
-                self.prior.rank,
-                hermitian_in=False,
-                hermitian_out=False,
-            )
+            return projection.project(information, self._packed(information).information, self.prior.rank)
         return by_band(information, self._basis(information).conj())
 
     def _channel(self, coefficients: Tensor) -> Tensor:
         if not torch.jit.is_scripting() and self._is_compiled(coefficients):
-            return projection.project(
-                coefficients,
-                self._packed(coefficients).channel,
-                self.bands.width,
-                hermitian_in=False,
-                hermitian_out=False,
-            )
+            return projection.project(coefficients, self._packed(coefficients).channel, self.bands.width)
         return by_band(coefficients.contiguous(), self._basis(coefficients).mT)
 
     def _variance(self, cov: Tensor) -> Tensor:
         if not torch.jit.is_scripting() and self._is_compiled(cov):
-            return projection.project(
-                cov, self._packed(cov).variance, self.bands.width, hermitian_in=True, hermitian_out=False
-            )
+            packed = self._packed(cov)
+            return projection.from_hermitian(cov, packed.variance, packed.amplitudes, self.bands.width)
         return by_band(to_pairs(cov).flatten(-3), self._products(cov).mT)
 
     @torch.jit.unused
     def _is_compiled(self, x: Tensor) -> bool:
         """For few rows, or a table that the cache cannot hold, torch's product is as fast."""
-        if not (self.has_small_table and native.applies([x]) and has_values(x) and x.numel() >= 1 << 14):
+        if not (self.has_small_table and has_values(x) and x.numel() >= 1 << 14 and native.applies([x])):
             return False
         return not self.prior.basis.requires_grad
 

@@ -8,6 +8,8 @@ which shortens the step and keeps its direction (a proximal step). As a last res
 channel power than the samples hold is taken back.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -36,14 +38,17 @@ def steadied(
 
     Args:
         evidence: of `ep_evidence` or `evidence_apart`, about `channel` H° with `variance` v°.
+            It may be overwritten.
         energy: the symbols' E[XᴴX].
         data: as in an `Observation`.
     """
     d, z = evidence
     e = diagonal(energy).unsqueeze(2)
-    parts = [d, z, e, noise, channel, variance, data]
-    if not torch.jit.is_scripting() and not d.is_complex() and native.applies(parts):
-        return Evidence(*compiled.steadied(*parts, wary))
+    parts = [e, noise, channel, variance, data]
+    if not torch.jit.is_scripting() and not d.is_complex() and native.applies([d, z] + parts):
+        d, z = d.expand(z.shape[0], z.shape[1], -1, -1, -1).contiguous(), z.resolve_conj().contiguous()
+        compiled.steady(d, z, *parts, wary)
+        return Evidence(d, z)
     own, v = diagonal(d).unsqueeze(2), per_link(variance)
     lift = 1 + own * v
     step = z - times(d, channel) if d.is_complex() else torch.addcmul(z, as_complex(d), channel, value=-1)
@@ -52,8 +57,9 @@ def steadied(
     power = (power.unsqueeze(2) if own.shape[3] > 1 else per_link(power)) / (count * lift.square())
     surprise = power / (own + 1e-9)
     surprise = surprise.mean(dim=3, keepdim=True) if own.shape[3] > 1 else surprise
-    gross = (_frame_mean(surprise.clamp(max=2000.0), data) - 7).clamp(0.0, 1.0)
-    misfit = (4 * (_frame_mean(surprise.clamp(max=30.0), data) - 1.65)).clamp(0.0, 1.0) if wary else gross
+    shares = _shares(data)
+    gross = (_frame_mean(surprise.clamp(max=2000.0), shares) - 7).clamp(0.0, 1.0)
+    misfit = (4 * (_frame_mean(surprise.clamp(max=30.0), shares) - 1.65)).clamp(0.0, 1.0) if wary else gross
     if z.is_cpu and has_values(z) and not bool((gross + misfit).any()):
         return evidence
     total = e.sum(dim=3, keepdim=True) if e.shape[3] > 1 else e
@@ -66,32 +72,39 @@ def steadied(
     return Evidence(d + added, z + extra * channel)
 
 
-def _frame_mean(x: Tensor, data: Tensor) -> Tensor:
-    """The mean of x [frame, block, 1, 1, tone] over the data cells."""
-    return (x * data).sum(dim=[1, 4], keepdim=True) / data.sum().clamp(min=1.0)
+def _shares(data: Tensor) -> Tensor:
+    """Weights [block·tone] that take the mean over the data cells."""
+    return data.flatten() / data.sum().clamp(min=1.0)
 
 
-def _power(x: Tensor, data: Tensor) -> Tensor:
-    return _frame_mean(per_link(mean_power(x)), data)
+def _frame_mean(x: Tensor, shares: Tensor) -> Tensor:
+    """[frame, block, ..., tone], with any further axes of size 1 → [frame, 1, 1, 1, 1]."""
+    return (x.flatten(1) @ shares.to(x.dtype)).view(-1, 1, 1, 1, 1)
 
 
-def power_limit(seen: Observation, first: Tensor) -> Tensor:
+class PowerLimit(NamedTuple):
+    """The most power [frame, 1, 1, 1, 1] that a channel may have, as a mean with these `shares`."""
+
+    power: Tensor
+    shares: Tensor
+
+
+def power_limit(seen: Observation, first: Tensor) -> PowerLimit:
     """Twice the channel power that the samples show, or a little over that of the `first` estimate."""
-    received, noise = _power(seen.y, seen.data), _frame_mean(per_link(seen.noise), seen.data)
+    shares, power = _shares(seen.data), mean_power(seen.y)
+    received, noise = _frame_mean(power, shares), _frame_mean(seen.noise.expand_as(power), shares)
     doubt = 2 * received * (seen.data.sum() * seen.y.shape[2]).clamp(min=1.0).rsqrt()
-    return torch.maximum(
-        2 * ((received - noise).clamp(min=0.0) + doubt), 1.1 * _power(first, seen.data)
-    ).detach()
+    shown = 2 * ((received - noise).clamp(min=0.0) + doubt)
+    return PowerLimit(torch.maximum(shown, 1.1 * _frame_mean(mean_power(first), shares)).detach(), shares)
 
 
 def within_limit(
-    limit: Tensor, data: Tensor, new: tuple[Evidence, Posterior], old: tuple[Evidence, Posterior]
+    limit: PowerLimit, new: tuple[Evidence, Posterior], old: tuple[Evidence, Posterior]
 ) -> tuple[Evidence, Posterior]:
     """Each frame's `new` evidence and channel if those are finite and within `limit`; else the `old`."""
     (evidence, posterior), (old_evidence, old_posterior) = new, old
-    is_sound = (
-        _power(posterior.channel, data) + 0 * posterior.cov.sum(dim=[1, 2, 3, 4], keepdim=True).abs() <= limit
-    )
+    total = posterior.cov.sum(dim=[1, 2, 3, 4], keepdim=True).abs()
+    is_sound = _frame_mean(mean_power(posterior.channel), limit.shares) + 0 * total <= limit.power
     if is_sound.is_cpu and has_values(is_sound) and bool(is_sound.all()):
         return evidence, posterior
     channel = torch.where(is_sound, posterior.channel, old_posterior.channel)

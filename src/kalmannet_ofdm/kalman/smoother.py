@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kalmannet_ofdm._tensors import hermitian, to_double, to_single
+from kalmannet_ofdm._tensors import has_values, hermitian, is_double, to_double, to_single
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.kalman.arguments import promoted, public
 from kalmannet_ofdm.kalman.filter import (
@@ -88,12 +88,27 @@ def _infer(
 ) -> Estimate:
     _check_shapes(model, precision, information)
     f, q, start, spread, precision, information = promoted(list(model) + [precision, information])
-    widen = needs_double(precision, [spread, q])
+    is_compiled = not torch.jit.is_scripting() and kernel_is_faster(
+        [f, q, start, spread], precision, information
+    )
+    both_ways = (
+        smooth
+        and not (likelihood or is_compiled)
+        and _launches_dominate([f, q, spread, precision], information)
+    )
+    widen = not is_double(precision) if both_ways else needs_double(precision, [spread, q])
     if widen:
         f, start, information = to_double(f), to_double(start), to_double(information)
         q, spread, precision = semidefinite(q), semidefinite(spread), semidefinite(precision)
     model = StateSpace(f, q, start, spread)
-    mean, cov, total = _recurse(model, precision, information, smooth, states, covariance, likelihood)
+    if not torch.jit.is_scripting() and is_compiled:
+        mean, moments, sums = smoothers.kalman(
+            list(model), precision, information, states, smooth, covariance, likelihood
+        )
+        found = Estimate(mean, moments if covariance else None, sums if likelihood else None)
+    else:
+        found = _recurse(model, precision, information, smooth, states, covariance, likelihood, both_ways)
+    mean, cov, total = found
     if widen:
         mean = to_single(mean)
         cov, total = None if cov is None else to_single(cov), None if total is None else to_single(total)
@@ -108,22 +123,16 @@ def _recurse(
     states: int,
     covariance: bool,
     likelihood: bool,
+    both_ways: bool,
 ) -> Estimate:
-    if not torch.jit.is_scripting() and kernel_is_faster(list(model), precision, information):
-        mean, moments, sums = smoothers.kalman(
-            list(model), precision, information, states, smooth, covariance, likelihood
-        )
-        return Estimate(mean, moments if covariance else None, sums if likelihood else None)
     transition, process_cov, initial_mean, initial_cov = model
     frames, columns, n = information.shape[0], information.shape[-1], initial_cov.shape[-1]
     initial_mean = initial_mean.expand(frames, n, columns)
-    shared = True
-    for part in [precision, transition, process_cov, initial_cov]:
-        shared = shared and part.shape[0] == 1
+    shared = _are_shared([precision, transition, process_cov, initial_cov])
     if shared:
         information, initial_mean = fold_frames(information), fold_frames(initial_mean)
     batch = information.shape[0]
-    if smooth and not likelihood and information.shape[1] > 1 and _launches_dominate(information, n):
+    if both_ways:
         model = StateSpace(transition, process_cov, initial_mean, initial_cov)
         mean, cov = smooth_both_ways(model, precision, information, states)
         return Estimate(
@@ -164,9 +173,18 @@ def _recurse(
     return Estimate(mean, hermitian(cov) if covariance else None, total)
 
 
-def _launches_dominate(information: Tensor, states: int) -> bool:
+def _are_shared(matrices: list[Tensor]) -> bool:
+    return all([x.shape[0] == 1 for x in matrices])  # noqa: C419 (TorchScript has no generators)
+
+
+def _launches_dominate(matrices: list[Tensor], information: Tensor) -> bool:
     """Whether launching operators costs more than the arithmetic of `smooth_both_ways`, by a rough count."""
-    return not information.is_cpu and information.shape[0] * states**3 <= 3e6
+    rows, states = 1 if _are_shared(matrices) else information.shape[0], matrices[1].shape[-1]
+    if information.shape[1] == 1:
+        return False
+    if not information.is_cpu:
+        return rows * states**3 <= 3e6
+    return has_values(information) and information.shape[0] * states**3 <= 1.2e4
 
 
 def fold_frames(x: Tensor) -> Tensor:

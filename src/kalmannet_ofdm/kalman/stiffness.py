@@ -22,12 +22,10 @@ def needs_double(precision: Tensor, spread: list[Tensor]) -> bool:
         return True
     if precision.numel() == 0:
         return False
-    size, power = _largest_trace(precision), 1.0
+    power = 1.0
     if len(spread) > 0:
-        power = (_largest_trace(spread[0]) + precision.shape[1] * _largest_trace(spread[1])) / spread[
-            0
-        ].shape[-1]
-    return size * power > 2.5e5
+        power = _largest_trace(spread[0].add(spread[1], alpha=precision.shape[1])) / spread[0].shape[-1]
+    return _largest_trace(precision) * power > 2.5e5
 
 
 def _largest_trace(matrices: Tensor) -> float:

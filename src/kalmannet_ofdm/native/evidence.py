@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.native.library import broadcast, call, complex_type, operator, real_type
 
 
@@ -61,7 +62,7 @@ def em_evidence(y: Tensor, sent: Tensor, energy: Tensor, noise: Tensor) -> tuple
     return outputs
 
 
-def _evidence_outputs(y: Tensor, sent: Tensor, *rest: Tensor) -> tuple[Tensor, Tensor]:
+def _evidence_outputs(y: Tensor, sent: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     frames, blocks, tones = _grid(y, sent, rest[3])
     precision = y.new_empty(frames, blocks, 1, 1, tones, dtype=real_type(y))
     return precision, y.new_empty(frames, blocks, y.shape[2], sent.shape[3], tones)
@@ -69,7 +70,7 @@ def _evidence_outputs(y: Tensor, sent: Tensor, *rest: Tensor) -> tuple[Tensor, T
 
 @operator(
     "(Tensor y, Tensor sent, Tensor energy, Tensor coherent, Tensor noise, Tensor channel, Tensor variance, "
-    "Tensor doubt) -> (Tensor, Tensor)",
+    "Tensor? doubt) -> (Tensor, Tensor)",
     _evidence_outputs,
 )
 def ep_evidence(
@@ -80,7 +81,7 @@ def ep_evidence(
     noise: Tensor,
     channel: Tensor,
     variance: Tensor,
-    doubt: Tensor,
+    doubt: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     precision, information = outputs = _evidence_outputs(y, sent, energy, coherent, noise, channel)
     (frames, blocks, rx, tx, tones), slots = information.shape, y.shape[3]
@@ -131,19 +132,12 @@ def leave_one_out(
     return outputs
 
 
-def _steadied_outputs(precision: Tensor, information: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    frames, blocks, _, tx, tones = shape = information.shape
-    return precision.new_empty(
-        frames, blocks, 1, 1 if precision.shape[3] == 1 else tx, tones
-    ), information.new_empty(shape)
-
-
 @operator(
-    "(Tensor precision, Tensor information, Tensor energy, Tensor noise, Tensor channel, Tensor variance, "
-    "Tensor data, bool wary) -> (Tensor, Tensor)",
-    _steadied_outputs,
+    "(Tensor(a!) precision, Tensor(b!) information, Tensor energy, Tensor noise, Tensor channel, "
+    "Tensor variance, Tensor data, bool wary) -> ()",
+    lambda *_: None,
 )
-def steadied(
+def steady(
     precision: Tensor,
     information: Tensor,
     energy: Tensor,
@@ -152,14 +146,13 @@ def steadied(
     variance: Tensor,
     data: Tensor,
     wary: bool,
-) -> tuple[Tensor, Tensor]:
-    """`energy` is the diagonal of E[XᴴX], shaped like `precision`."""
-    outputs, real, dtype = (
-        _steadied_outputs(precision, information),
-        real_type(channel),
-        complex_type(channel),
-    )
-    frames, blocks, _, _, tones = links = outputs[0].shape
+) -> None:
+    """`steadied`, in place. `energy` is the diagonal of E[XᴴX], and broadcasts to `precision`."""
+    real, dtype, (frames, blocks, _, tx, tones) = real_type(channel), complex_type(channel), information.shape
+    links = (frames, blocks, 1, 1 if precision.shape[3] == 1 else tx, tones)
+    is_writable = precision.is_contiguous() and information.is_contiguous() and not information.is_conj()
+    if not (is_writable and precision.shape == links):
+        raise InputError(f"evidence that changes in place must be contiguous, its precision {list(links)}")
     inputs = [
         (precision, real, links),
         (information, dtype, information.shape),
@@ -169,5 +162,4 @@ def steadied(
         (variance, real, (frames, blocks, tones)),
         (data, real, (frames, blocks, 1, 1, tones)),
     ]
-    call("steadied", inputs, outputs, [wary])
-    return outputs
+    call("steady", inputs, [], [wary])

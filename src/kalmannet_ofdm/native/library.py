@@ -74,7 +74,15 @@ def operator(schema: str, outputs: Callable[..., Any]) -> Callable[[Callable[...
         _OPERATORS.define(name + schema)
         _OPERATORS.impl(name, function, "CPU")
         torch.library.register_fake(f"kalmannet_ofdm::{name}", outputs, lib=_OPERATORS)
-        return getattr(torch.ops.kalmannet_ofdm, name).default
+        registered = getattr(torch.ops.kalmannet_ofdm, name).default
+
+        @functools.wraps(function)
+        def run(*arguments: Any) -> Any:
+            # The dispatcher costs more than a small kernel, so it is used only where something watches it.
+            is_watched = torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() > 0
+            return (registered if is_watched else function)(*arguments)
+
+        return run
 
     return register
 
@@ -104,13 +112,16 @@ def call(
     """
     if _library is None:
         raise RuntimeError(f"cannot run '{kernel}' with {_description}")
-    words = array("q", options)
+    words, resolved = array("q", options), []
     for tensor, dtype, shape in inputs:
         if tensor is None:
             words += _ABSENT
         elif tensor.dtype != dtype:
             raise InputError(f"expected a tensor of {dtype}, got {tensor.dtype}")
         else:
+            if tensor.is_conj() or tensor.is_neg():
+                tensor = tensor.resolve_conj().resolve_neg()
+                resolved.append(tensor)  # which must outlive the call
             words.append(tensor.data_ptr())
             words += _layout(tensor.shape, tensor.stride(), shape, dtype)
     for tensor in outputs:

@@ -1,7 +1,8 @@
 """The operator behind `KalmanEstimator`'s products of many rows with one small table.
 
 A complex table acts on real pairs. A Hermitian matrix A is folded into the real Re A + Im A, which
-holds all of it in half the numbers and keeps inner products.
+holds all of it in half the numbers and keeps inner products. Where the basis is evenly spaced taps of
+amplitudes s, Bᴴ·diag(d)·B is the Toeplitz s[p]·s[q]·t[q − p], and the table holds only the lags t.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,7 @@ class Packed(NamedTuple):
     channel: Tensor  # a → B·a
     precision: Tensor  # d → Bᴴ·diag(d)·B
     variance: Tensor  # Σ → diag(B·Σ·Bᴴ)
+    amplitudes: Tensor | None  # s, if the last two are for lags
 
 
 def pack(basis: Tensor) -> Packed:
@@ -30,31 +32,64 @@ def pack(basis: Tensor) -> Packed:
     on_pairs = [
         to_pairs(torch.stack([x, 1j * x], dim=1)).flatten(2).flatten(0, 1) for x in (basis.conj(), basis.T)
     ]
-    folded = to_pairs(basis.conj().unsqueeze(2) * basis.unsqueeze(1)).sum(dim=3).flatten(1)
+    amplitudes = basis[0].abs()
+    unit, products = basis / amplitudes, basis.conj().unsqueeze(2) * basis.unsqueeze(1)
+    by_lag = unit.conj().unsqueeze(2) * unit.unsqueeze(1)
+    unevenness = (by_lag[:, 1:, 1:] - by_lag[:, :-1, :-1]).abs()
+    is_toeplitz = len(amplitudes) > 1 and bool(unevenness.max() < 16 * torch.finfo(amplitudes.dtype).eps)
+    folded = to_pairs(by_lag[:, 0]).flatten(1) if is_toeplitz else to_pairs(products).sum(dim=3).flatten(1)
     padded = [torch.constant_pad_nd(x, [0, -x.shape[1] % ALIGNMENT]) for x in (*on_pairs, folded, folded.T)]
-    return Packed(*(x.contiguous() for x in padded))
+    return Packed(*(x.contiguous() for x in padded), amplitudes if is_toeplitz else None)  # type: ignore[call-arg]
 
 
-def _output(x: Tensor, table: Tensor, size: int, hermitian_in: bool, hermitian_out: bool) -> Tensor:
-    if hermitian_in:
-        return x.new_empty(*x.shape[:-2], size, dtype=real_type(x))
-    return x.new_empty(*x.shape[:-1], *[size] * (1 + hermitian_out), dtype=complex_type(x))
+def _output(x: Tensor, table: Tensor, size: int) -> Tensor:
+    return x.new_empty(*x.shape[:-1], size)
 
 
-@operator("(Tensor x, Tensor table, int size, bool hermitian_in, bool hermitian_out) -> Tensor", _output)
-def project(x: Tensor, table: Tensor, size: int, hermitian_in: bool, hermitian_out: bool) -> Tensor:
-    """`size` complex numbers from each row of x; or real ones from a matrix, or a matrix from real ones."""
-    output, x, real = _output(x, table, size, hermitian_in, hermitian_out), x.contiguous(), real_type(x)
-    (inner, padded), width = table.shape, size if hermitian_in else size * size if hermitian_out else 2 * size
-    rows = (x if hermitian_out else x.view(real)).view(-1, 2 * inner if hermitian_in else inner)
-    results = (output if hermitian_in else output.view(real)).view(rows.shape[0], -1)
-    is_packed = table.is_contiguous() and padded % ALIGNMENT == table.data_ptr() % 64 == 0 and width <= padded
-    if not is_packed or (hermitian_in and hermitian_out) or results.shape[1] != width * (1 + hermitian_out):
-        raise InputError(f"a table of {list(table.shape)} does not fit rows of {list(x.shape)}")
-    call(
-        "project",
-        [(rows, real, rows.shape), (table, real, table.shape)],
-        [results],
-        [hermitian_in, size * hermitian_out],
+def _run(
+    x: Tensor, table: Tensor, amplitudes: Tensor | None, output: Tensor, ranks: tuple[int, int]
+) -> Tensor:
+    """`ranks` is the size of the Hermitian matrices that go in and come out, or 0 where they are vectors."""
+    real, (inner, padded) = real_type(x), table.shape
+    rows, results = (
+        y.resolve_conj().contiguous().view(real).view(-1, y.shape[-1] * (1 + y.is_complex()) * max(rank, 1))
+        for y, rank in zip((x, output), ranks)
     )
+    taken, given = (
+        y.shape[1] if rank == 0 else rank * rank if amplitudes is None else 2 * rank
+        for y, rank in zip((rows, results), ranks)
+    )
+    is_packed = table.is_contiguous() and padded % ALIGNMENT == table.data_ptr() % 64 == 0
+    if not (is_packed and taken == inner and given <= padded and len(rows) == len(results)):
+        raise InputError(f"a table of {list(table.shape)} does not fit rows of {list(x.shape)}")
+    inputs = [(rows, real, rows.shape), (table, real, table.shape), (amplitudes, real, (max(ranks),))]
+    call("project", inputs, [results], ranks)
     return output
+
+
+@operator("(Tensor x, Tensor table, int size) -> Tensor", _output)
+def project(x: Tensor, table: Tensor, size: int) -> Tensor:
+    """`size` complex numbers from each complex row of x."""
+    return _run(x, table, None, _output(x, table, size), (0, 0))
+
+
+def _matrix_output(x: Tensor, table: Tensor, amplitudes: Tensor | None, size: int) -> Tensor:
+    return x.new_empty(*x.shape[:-1], size, size, dtype=complex_type(x))
+
+
+@operator("(Tensor x, Tensor table, Tensor? amplitudes, int size) -> Tensor", _matrix_output)
+def to_hermitian(x: Tensor, table: Tensor, amplitudes: Tensor | None, size: int) -> Tensor:
+    """A matrix [size, size] from each real row of x."""
+    return _run(x, table, amplitudes, _matrix_output(x, table, amplitudes, size), (0, size))
+
+
+def _real_output(x: Tensor, table: Tensor, amplitudes: Tensor | None, size: int) -> Tensor:
+    return x.new_empty(*x.shape[:-2], size, dtype=real_type(x))
+
+
+@operator("(Tensor x, Tensor table, Tensor? amplitudes, int size) -> Tensor", _real_output)
+def from_hermitian(x: Tensor, table: Tensor, amplitudes: Tensor | None, size: int) -> Tensor:
+    """`size` real numbers from each complex matrix of x."""
+    if not x.is_complex():
+        raise InputError("expected complex matrices")
+    return _run(x, table, amplitudes, _real_output(x, table, amplitudes, size), (x.shape[-1], 0))

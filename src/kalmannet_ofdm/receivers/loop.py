@@ -232,7 +232,7 @@ class KalmanReceiver(Receiver):
             covariance = self.is_ep or every_stage or turn == turns - 1 or self.tolerance > 0
             posterior = self.estimate(assumed, evidence, covariance)
             if limit is not None:
-                evidence, posterior = within_limit(limit, seen.data, (evidence, posterior), last)
+                evidence, posterior = within_limit(limit, (evidence, posterior), last)
             if self.tolerance > 0:
                 moving = moving & self._has_moved(last[1].channel, posterior.channel)
                 if has_values(moving) and not bool(moving.any()):
@@ -332,7 +332,8 @@ class KalmanReceiver(Receiver):
         noise = self._evidence_noise(view.noise, symbols)
         if not self.is_ep:
             return _weighted(em_evidence(seen.y, symbols, noise), view.weight)
-        found = ep_evidence(seen.y, symbols, noise, view.channel, view.variance, _doubt(view, symbols))
+        doubt = None if view.doubt_factor is None else _doubt(view, symbols)
+        found = ep_evidence(seen.y, symbols, noise, view.channel, view.variance, doubt)
         return self._steadied(found, seen, view, symbols, noise)
 
     def _evidence(self, seen: Observation, view: View, symbols: Symbols, posterior: Posterior) -> Evidence:

@@ -2,20 +2,8 @@
 // Tensors are [frame, block, tone] or [frame, block, i, j, tone], and outputs have their tones contiguous.
 #pragma once
 
-#include <utility>
-
 #include "complex.h"
 #include "functions.h"
-
-// Lane i of the result is lane Rule::at(i) of `a` and `b` end to end.
-template <class Rule, class V, size_t... lane>
-INLINE V shuffle(V a, V b, std::index_sequence<lane...>) {
-#ifdef __clang__
-  return __builtin_shufflevector(a, b, Rule::at(lane)...);
-#else
-  return __builtin_shuffle(a, b, decltype(a < b){Rule::at(lane)...});
-#endif
-}
 
 template <int first>
 struct EveryOther {

@@ -7,6 +7,7 @@ template <class T>
 struct Complex {
   Vector<T> re, im;
 
+  INLINE void set(int lane, Real<T> real, Real<T> imaginary) { set_lane<T>(re, lane, real), set_lane<T>(im, lane, imaginary); }
   INLINE Complex conj() const { return {re, -im}; }
   INLINE Vector<T> abs2() const { return re * re + im * im; }
   INLINE Complex operator+(Complex b) const { return {re + b.re, im + b.im}; }

@@ -42,14 +42,20 @@ int em_evidence(const Array* arrays, const Index*, int threads) {
 }
 KERNEL(em_evidence)
 
+// Without DOUBT it takes that of `symbol_doubt`.
 template <class T>
 int ep_evidence(const Array* arrays, const Index*, int threads) {
   enum { Y, SENT, ENERGY, COHERENT, NOISE, CHANNEL, VARIANCE, DOUBT, PRECISION, INFORMATION };
   const Index rx = arrays[Y].size[2], tx = arrays[SENT].size[3];
   return for_all_cells<T>(arrays[Y], threads, 0, [&](const Cells<T>& cells, Vector<T>*) {
     const Vector<T> noise = cells.real(arrays[NOISE]), variance = cells.real(arrays[VARIANCE]);
-    const Vector<T> energy = cells.real(arrays[ENERGY], 0, 0);
-    const Vector<T> precision = cells.real(arrays[COHERENT], 0, 0) / (noise + cells.real(arrays[DOUBT]));
+    const Vector<T> energy = cells.real(arrays[ENERGY], 0, 0), coherent = cells.real(arrays[COHERENT], 0, 0);
+    Vector<T> gain{};
+    for (Index i = 0; i < rx && !arrays[DOUBT]; i++)
+      for (Index j = 0; j < tx; j++) gain += cells.complex(arrays[CHANNEL], i, j).abs2();
+    const Vector<T> doubt =
+        arrays[DOUBT] ? cells.real(arrays[DOUBT]) : at_least(energy - coherent, T(0)) * (gain * (1 / T(rx * tx)) + variance);
+    const Vector<T> precision = coherent / (noise + doubt);
     const Vector<T> own = (1 + precision * variance) / (noise + energy * variance), rest = precision - own * energy;
     cells.store(arrays[PRECISION], 0, 0, precision);
     for (Index i = 0; i < rx; i++)
@@ -80,31 +86,29 @@ int leave_one_out(const Array* arrays, const Index*, int threads) {
 }
 KERNEL(leave_one_out)
 
-// `steadied` of estimation/safeguard.py, for a real precision: one for each transmit antenna, or one for all.
+// `steadied` of estimation/safeguard.py, in place, for a real precision: one for each transmit antenna, or one for all.
 template <class T>
-int steadied(const Array* arrays, const Index* options, int threads) {
-  enum { PRECISION, INFORMATION, ENERGY, NOISE, CHANNEL, VARIANCE, DATA, NEW_PRECISION, NEW_INFORMATION };
+int steady(const Array* arrays, const Index* options, int threads) {
+  enum { PRECISION, INFORMATION, ENERGY, NOISE, CHANNEL, VARIANCE, DATA };
   const Array& shape = arrays[CHANNEL];
   const Index rx = shape.size[2], links = arrays[PRECISION].size[3], width = shape.size[3] / links;
-  const Index vectors = shape.size[1] * ceil_div(shape.size[4], LANES<T>) * links * 3;
+  // |g|², the mean over the links that share precision j.
+  auto pull = [&](const Cells<T>& cells, Index j, Vector<T> own, Vector<T> lift) {
+    Vector<T> power{};
+    for (Index i = 0; i < rx; i++)
+      for (Index k = j * width; k < (j + 1) * width; k++)
+        power += (cells.complex(arrays[INFORMATION], i, k) - cells.complex(arrays[CHANNEL], i, k) * own).abs2();
+    return power / (T(rx * width) * lift * lift);
+  };
 
-  return parallel(shape.size[0], threads, vectors * VECTOR_BYTES, [&](Index frame, void* memory) {
-    Vector<T>* kept = static_cast<Vector<T>*>(memory);  // the two floors and d, before the frame's own factors
+  return parallel(shape.size[0], threads, 0, [&](Index frame, void*) {
     Vector<T> cells_used{}, gross{}, mild{};
     for (Index block = 0; block < shape.size[1]; block++)
       for_row<T>(frame, block, shape.size[4], [&](const Cells<T>& cells) {
-        const Vector<T> variance = cells.real(arrays[VARIANCE]);
-        Vector<T> total = cells.real(arrays[NOISE]), surprise{}, data = cells.real(arrays[DATA], 0, 0);
-        for (Index j = 0; j < links; j++) total += cells.real(arrays[ENERGY], 0, j) * variance;
+        Vector<T> surprise{}, data = cells.real(arrays[DATA], 0, 0);
         for (Index j = 0; j < links; j++) {
-          const Vector<T> own = cells.real(arrays[PRECISION], 0, j), lift = 1 + own * variance;
-          const Vector<T> slope = cells.real(arrays[ENERGY], 0, j) / total;
-          Vector<T> power{};
-          for (Index i = 0; i < rx; i++)
-            for (Index k = j * width; k < (j + 1) * width; k++)
-              power += (cells.complex(arrays[INFORMATION], i, k) - cells.complex(arrays[CHANNEL], i, k) * own).abs2();
-          power /= T(rx * width) * lift * lift, surprise += power / (own + T(1e-9));
-          *kept++ = smaller(lift * slope, power * T(0.25)), *kept++ = slope, *kept++ = own;
+          const Vector<T> own = cells.real(arrays[PRECISION], 0, j);
+          surprise += pull(cells, j, own, 1 + own * cells.real(arrays[VARIANCE])) / (own + T(1e-9));
         }
         for (Index lane = cells.count; lane < LANES<T>; lane++) data[lane] = 0;
         surprise *= 1 / T(links), cells_used += data;
@@ -113,23 +117,28 @@ int steadied(const Array* arrays, const Index* options, int threads) {
     const T count = std::max(total_of<T>(cells_used), T(1)), wary = options[0];
     const T first = std::clamp<T>(total_of<T>(gross) / count - 7, 0, 1);
     const T second = wary * std::clamp<T>(4 * (total_of<T>(mild) / count - T(1.65)), 0, 1);
+    if (first == 0 && second == 0) return;
 
-    kept = static_cast<Vector<T>*>(memory);
     for (Index block = 0; block < shape.size[1]; block++)
       for_row<T>(frame, block, shape.size[4], [&](const Cells<T>& cells) {
-        for (Index j = 0; j < links; j++, kept += 3) {
-          const Vector<T> floor = larger(kept[1] * second, kept[0] * first);
-          const Vector<T> extra = at_least(floor - kept[2], T(0)) * cells.real(arrays[DATA], 0, 0);
-          cells.store(arrays[NEW_PRECISION], 0, j, kept[2] + extra);
+        const Vector<T> variance = cells.real(arrays[VARIANCE]);
+        Vector<T> total = cells.real(arrays[NOISE]);
+        for (Index j = 0; j < links; j++) total += cells.real(arrays[ENERGY], 0, j) * variance;
+        for (Index j = 0; j < links; j++) {
+          const Vector<T> own = cells.real(arrays[PRECISION], 0, j), lift = 1 + own * variance;
+          const Vector<T> slope = cells.real(arrays[ENERGY], 0, j) / total;
+          const Vector<T> floor = larger(slope * second, smaller(lift * slope, pull(cells, j, own, lift) * T(0.25)) * first);
+          const Vector<T> extra = at_least(floor - own, T(0)) * cells.real(arrays[DATA], 0, 0);
+          cells.store(arrays[PRECISION], 0, j, own + extra);
           for (Index i = 0; i < rx; i++)
             for (Index k = j * width; k < (j + 1) * width; k++) {
-              const Complex<T> pull = cells.complex(arrays[CHANNEL], i, k) * extra;
-              cells.store(arrays[NEW_INFORMATION], i, k, cells.complex(arrays[INFORMATION], i, k) + pull);
+              const Complex<T> more = cells.complex(arrays[CHANNEL], i, k) * extra;
+              cells.store(arrays[INFORMATION], i, k, cells.complex(arrays[INFORMATION], i, k) + more);
             }
         }
       });
   });
 }
-KERNEL(steadied)
+KERNEL(steady)
 
 }  // namespace evidence

@@ -23,15 +23,15 @@ class FirstOrder {
   }
 
   void run() {
-    const T* value = arrays[ALPHA].template at<T>();
-    const Complex<T> alpha{splat(value[0]), splat(value[1])};
+    const Real<T>* value = arrays[ALPHA].template at<Real<T>>();
+    const Complex<T> alpha{Vector<T>{} + value[0], Vector<T>{} + value[1]};
     const Vector<T> memory = alpha.abs2();
     const Complex<T> coupling = alpha * (1 / (1 - memory));
     const Vector<T> pull = coupling.abs2();
 
     for (Index t = 0; t < steps; t++) {
       frames.load(own, arrays[PRECISION], t, true), frames.load_columns(drive, arrays[INFORMATION], t);
-      const T neighbours = (t > 0) + (t < steps - 1);
+      const Real<T> neighbours = (t > 0) + (t < steps - 1);
       for (Index i = 0; i < n; i++) own(i, i).re += 1 + neighbours * memory / (1 - memory);
       if (t > 0) {
         const Matrix<T> inverse = inverses[t - 1], mean = means[t - 1];
@@ -65,7 +65,7 @@ class FirstOrder {
 
 template <class T>
 int first_order(const Array* arrays, const Index* options, int threads) {
-  return for_all_frames<FirstOrder, T>(arrays, options, threads, arrays[INFORMATION], options[SHARED]);
+  return for_all_frames<FirstOrder, T>(arrays, options, threads, arrays[INFORMATION], arrays[INFORMATION].size[2], options[SHARED]);
 }
 KERNEL(first_order)
 

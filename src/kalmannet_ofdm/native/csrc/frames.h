@@ -18,23 +18,23 @@ struct Frames {
 
   // Lanes past the last frame repeat it.
   void load(Matrix<T> to, const Array& from, Index t, bool lower = false, Index layer = 0) const {
-    const T* source[LANES<T>];
-    for (int lane = 0; lane < LANES<T>; lane++) source[lane] = from.at<T>(std::min(frame(lane, layer), total - 1), t);
+    const Real<T>* source[LANES<T>];
+    for (int lane = 0; lane < LANES<T>; lane++) source[lane] = from.at<Real<T>>(std::min(frame(lane, layer), total - 1), t);
     const Index down = from.stride[2], across = from.stride[3];
     for (Index i = 0; i < to.rows; i++)
       for (Index j = 0, end = lower ? i + 1 : to.columns; j < end; j++) {
-        Vector<T> re{}, im{};
+        Complex<T> value{};
         const Index at = i * down + j * across;
-        UNROLL for (int lane = 0; lane < LANES<T>; lane++) re[lane] = source[lane][at], im[lane] = source[lane][at + 1];
-        to(i, j) = {re, im};
+        UNROLL for (int lane = 0; lane < LANES<T>; lane++) value.set(lane, source[lane][at], source[lane][at + 1]);
+        to(i, j) = value;
       }
   }
   // `to` is contiguous. It may hold fewer frames: a shared covariance is stored once.
   void store(const Array& to, Index t, Matrix<T> from, Index layer = 0) const {
     for (int lane = 0; lane < LANES<T> && frame(lane, layer) < to.size[0]; lane++) {
-      T* out = to.at<T>(frame(lane, layer), t);
+      Real<T>* out = to.at<Real<T>>(frame(lane, layer), t);
       for (Index i = 0; i < from.rows; i++)
-        for (Index j = 0; j < from.columns; j++) *out++ = from(i, j).re[lane], *out++ = from(i, j).im[lane];
+        for (Index j = 0; j < from.columns; j++) *out++ = lane_of<T>(from(i, j).re, lane), *out++ = lane_of<T>(from(i, j).im, lane);
     }
   }
   void load_columns(Matrix<T> to, const Array& from, Index t) const {
@@ -47,10 +47,13 @@ struct Frames {
   }
 };
 
-// Runs a `Recursion`, which takes its matrices from an arena, on every frame of `information`.
+// Runs a `Recursion` on so many `states`, which takes its matrices from an arena, on every frame of `information`.
 template <template <class> class Recursion, class T>
-int for_all_frames(const Array* arrays, const Index* options, int threads, const Array& information, bool shared) {
+int for_all_frames(const Array* arrays, const Index* options, int threads, const Array& information, Index states, bool shared) {
   const Index total = information.size[0];
+  if constexpr (LANES<T> > 1)
+    if (total == 1 && states <= MOST_STATES_ALONE)
+      return for_all_frames<Recursion, Alone<T>>(arrays, options, 1, information, states, false);
   const Index depth = Frames<T>::depth_for(shared, total, information.size[2], information.size[3], threads);
   Arena<T> needed;
   Recursion<T>(arrays, options, {0, depth, total}, needed);

@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <cstdlib>
 #include <cstring>
+#include <utility>
 #ifdef __SSE__
 #include <xmmintrin.h>
 #endif
@@ -25,17 +26,39 @@ using Index = int64_t;
 
 template <class T>
 struct Lanes {
+  typedef T Real;
   typedef T Vector __attribute__((vector_size(VECTOR_BYTES)));
   typedef T Unaligned __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(T))));
 };
+// In place of a real type, it gives a single lane: for one problem, which would leave the others idle.
+template <class T>
+struct Alone;
+template <class T>
+struct Lanes<Alone<T>> {
+  typedef T Real, Vector;
+};
+template <class T>
+using Real = typename Lanes<T>::Real;
 template <class T>
 using Vector = typename Lanes<T>::Vector;
 template <class T>
-constexpr int LANES = VECTOR_BYTES / sizeof(T);
+constexpr int LANES = sizeof(Vector<T>) / sizeof(Real<T>);
 
 template <class T>
 INLINE Vector<T> splat(T x) {
   return x - Vector<T>{};
+}
+
+template <class T>
+INLINE Real<T> lane_of(const Vector<T>& x, [[maybe_unused]] int lane) {
+  if constexpr (LANES<T> == 1) return x;
+  else return x[lane];
+}
+
+template <class T>
+INLINE void set_lane(Vector<T>& x, [[maybe_unused]] int lane, Real<T> value) {
+  if constexpr (LANES<T> == 1) x = value;
+  else x[lane] = value;
 }
 
 // `read` and `write` need no alignment.
@@ -71,6 +94,18 @@ INLINE bool any(Mask mask) {
   auto found = mask[0];
   for (unsigned lane = 1; lane < sizeof(mask) / sizeof(found); lane++) found |= mask[lane];
   return found;
+}
+
+INLINE bool any(bool flag) { return flag; }
+
+// Lane i of the result is lane Rule::at(i) of `a` and `b` end to end.
+template <class Rule, class V, size_t... lane>
+INLINE V shuffle(V a, V b, std::index_sequence<lane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, Rule::at(lane)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){Rule::at(lane)...});
+#endif
 }
 
 inline Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }

@@ -40,7 +40,7 @@ struct Matrix {
   }
   // (A + Aᴴ)/2. Mirroring one triangle instead would move error from A's large directions to its small ones.
   INLINE Complex<T> hermitian_part(Index i, Index j) const {
-    return ((*this)(i, j) + (*this)(j, i).conj()) * splat(T(0.5));
+    return ((*this)(i, j) + (*this)(j, i).conj()) * (Vector<T>{} + Real<T>(0.5));
   }
   void copy_hermitian_part(Matrix from) const {
     fill_hermitian([=](Index i, Index j) { return from.hermitian_part(i, j); });
@@ -105,6 +105,60 @@ INLINE void multiply_strip(Matrix<T> c, Matrix<T> a, Matrix<T> b, Index row, Ind
   if (row < c.rows) multiply_tile<effect, conjugate, 1, WIDTH>(c, a, b, row, column);
 }
 
+struct SwapPairs {
+  static constexpr int at(int lane) { return lane ^ 1; }
+};
+template <int lanes>
+struct RealThenImaginary {
+  static constexpr int at(int lane) { return lane + lane % 2 * lanes; }
+};
+
+// A single problem has its vectors along the rows of B and C. `b` is one vector wide, and may end in garbage.
+template <Effect effect, int HEIGHT, class T>
+INLINE void multiply_rows(Matrix<Alone<T>> c, Matrix<Alone<T>> a, Matrix<Alone<T>> b, Index row) {
+  constexpr std::make_index_sequence<LANES<T>> each{};
+  for (; row + HEIGHT <= c.rows; row += HEIGHT) {
+    Vector<T> by_real[HEIGHT] = {}, by_imaginary[HEIGHT] = {};
+    for (Index k = 0; k < a.columns; k++) {
+      const Vector<T> right = read(&b(k, 0).re);
+      UNROLL for (int i = 0; i < HEIGHT; i++)
+        by_real[i] += a(row + i, k).re * right, by_imaginary[i] += a(row + i, k).im * right;
+    }
+    UNROLL for (int i = 0; i < HEIGHT; i++) {
+      const Vector<T> turned = shuffle<SwapPairs>(by_imaginary[i], by_imaginary[i], each);
+      Vector<T> sum = by_real[i] + shuffle<RealThenImaginary<LANES<T>>>(-turned, turned, each);
+      if (effect == SUBTRACT) sum = -sum;
+      if (2 * c.columns == LANES<T> && c.across == 1) {
+        T* out = &c(row + i, 0).re;
+        write(out, effect == SET ? sum : read(out) + sum);
+        continue;
+      }
+      for (Index j = 0; j < c.columns; j++) {
+        const Complex<Alone<T>> value{sum[2 * j], sum[2 * j + 1]};
+        c(row + i, j) = effect == SET ? value : c(row + i, j) + value;
+      }
+    }
+  }
+  if constexpr (HEIGHT > 1) multiply_rows<effect, HEIGHT / 2>(c, a, b, row);
+}
+
+constexpr Index MOST_STATES_ALONE = 64;
+
+template <Effect effect, bool conjugate = false, class T>
+__attribute__((noinline)) void multiply(Matrix<Alone<T>> c, Matrix<Alone<T>> a, Matrix<Alone<T>> b, bool lower = false) {
+  constexpr Index WIDTH = LANES<T> / 2;
+  Complex<Alone<T>> packed[MOST_STATES_ALONE * WIDTH];
+  for (Index j = 0; j < c.columns; j += WIDTH) {
+    const Index width = std::min(WIDTH, c.columns - j);
+    Matrix<Alone<T>> strip = b.block(0, j, a.columns, width);
+    if (conjugate || b.across != 1) {
+      const Matrix<Alone<T>> from = std::exchange(strip, {packed, a.columns, width, WIDTH});
+      strip.fill([=](Index k, Index l) { return conjugate ? from(k, l).conj() : from(k, l); });
+    }
+    multiply_rows<effect, 4>(c.block(0, j, c.rows, width), a, strip, lower ? j : 0);
+  }
+}
+
 // C = A·B, C += A·B or C −= A·B, with B* if `conjugate`. With `lower`, only C's lower triangle is wanted.
 template <Effect effect, bool conjugate = false, class T>
 __attribute__((noinline)) void multiply(Matrix<T> c, Matrix<T> a, Matrix<T> b, bool lower = false) {
@@ -129,9 +183,9 @@ INLINE Complex<T> dot(Matrix<T> a, Index i, Matrix<T> b, Index j, Index first, I
 template <class T>
 void swap_rows(Matrix<T> a, Index i, Index k, int lane) {
   for (Index j = 0; j < a.columns; j++) {
-    T re = a(i, j).re[lane], im = a(i, j).im[lane];
-    a(i, j).re[lane] = a(k, j).re[lane], a(i, j).im[lane] = a(k, j).im[lane];
-    a(k, j).re[lane] = re, a(k, j).im[lane] = im;
+    const Complex<T> first = a(i, j), second = a(k, j);
+    a(i, j).set(lane, lane_of<T>(second.re, lane), lane_of<T>(second.im, lane));
+    a(k, j).set(lane, lane_of<T>(first.re, lane), lane_of<T>(first.im, lane));
   }
 }
 
@@ -148,6 +202,26 @@ INLINE void substitute(Matrix<T> lu, Matrix<T> x, Index column) {
   for (Index i = x.rows - 1; i >= 0; i--) eliminate(i, i + 1, x.rows, true);
 }
 
+template <class T>
+void substitute(Matrix<T> lu, Matrix<T> x) {
+  Index j = 0;
+  for (; j + 5 <= x.columns; j += 5) substitute<5>(lu, x, j);
+  for (; j + 2 <= x.columns; j += 2) substitute<2>(lu, x, j);
+  if (j < x.columns) substitute<1>(lu, x, j);
+}
+
+template <class T>
+void substitute(Matrix<Alone<T>> lu, Matrix<Alone<T>> x) {
+  auto eliminate = [=](Index i, Index first, Index count) {
+    multiply<SUBTRACT>(x.block(i, 0, 1, x.columns), lu.block(i, first, 1, count), x.block(first, 0, count, x.columns));
+  };
+  for (Index i = 1; i < x.rows; i++) eliminate(i, 0, i);
+  for (Index i = x.rows - 1; i >= 0; i--) {
+    if (i + 1 < x.rows) eliminate(i, i + 1, x.rows - i - 1);
+    for (Index j = 0; j < x.columns; j++) x(i, j) = x(i, j) * lu(i, i);
+  }
+}
+
 // X ← A⁻¹·X. A becomes its LU factors, with the reciprocals of the pivots on the diagonal.
 // Rows are exchanged lane by lane, which is slow, so a pivot stays unless another is twice its size.
 template <class T>
@@ -157,20 +231,17 @@ void solve(Matrix<T> a, Matrix<T> x) {
     Vector<T> best{}, where{};
     for (Index i = k; i < n; i++) {
       a(i, k) = a(i, k) - dot(a, i, a, k, 0, k);
-      Vector<T> size = a(i, k).size() * T(i == k ? 2 : 1);
-      where = size > best ? splat(T(i - k)) : where, best = larger(size, best);
+      Vector<T> size = a(i, k).size() * Real<T>(i == k ? 2 : 1);
+      where = size > best ? Vector<T>{} + Real<T>(i - k) : where, best = larger(size, best);
     }
     if (any(where != 0))
       for (int lane = 0; lane < LANES<T>; lane++)
-        if (Index other = k + Index(where[lane]); other != k)
+        if (Index other = k + Index(lane_of<T>(where, lane)); other != k)
           swap_rows(a, k, other, lane), swap_rows(x, k, other, lane);
     const Complex<T> pivot = a(k, k) = a(k, k).reciprocal();
     for (Index j = k + 1; j < n; j++) a(k, j) = a(k, j) - dot(a, k, a, j, 0, k), a(j, k) = a(j, k) * pivot;
   }
-  Index j = 0;
-  for (; j + 5 <= x.columns; j += 5) substitute<5>(a, x, j);
-  for (; j + 2 <= x.columns; j += 2) substitute<2>(a, x, j);
-  if (j < x.columns) substitute<1>(a, x, j);
+  substitute(a, x);
 }
 
 // The inverse of a positive definite A = L·D·Lᴴ, from its lower triangle. A is overwritten.

@@ -81,7 +81,7 @@ class Smoother {
     totals.clear();
     for (Index t = 0; t < steps; t++) {
       if (t > 0) propagate(f, cov(), q, spare), apply_transition(f, mean(), spare);
-      has_evidence(0, t).re = splat(T(update(t, solved[smooth ? t : 0])));
+      has_evidence(0, t).re = Vector<T>{} + Real<T>(update(t, solved[smooth ? t : 0]));
       if (smooth) filtered[t].copy(joint);
       else report(t, joint);
     }
@@ -130,8 +130,9 @@ class Smoother {
   void add_log_determinant() {
     Vector<T> sum{};
     for (Index i = 0; i < r; i++) {
-      const Vector<T> pivot = system(i, i).abs2();
-      for (int lane = 0; lane < LANES<T>; lane++) sum[lane] += std::log(pivot[lane]) / 2;
+      Vector<T> pivot = system(i, i).abs2();
+      for (int lane = 0; lane < LANES<T>; lane++) set_lane<T>(pivot, lane, std::log(lane_of<T>(pivot, lane)) / 2);
+      sum += pivot;
     }
     for (Index j = 0; j < columns; j++) totals(0, j).re += sum;
   }
@@ -154,7 +155,7 @@ class Smoother {
       }
       report(t, belief);
       if (t == 0) break;
-      if (has_evidence(0, t).re[0] != 0) undo_update(solved[t], informed), informed = true;
+      if (any(has_evidence(0, t).re != 0)) undo_update(solved[t], informed), informed = true;
       if (informed && covariance) propagate(back, cov(), Matrix<T>{}, spare);
       if (informed) apply_transition(back, mean(), spare);
     }
@@ -186,14 +187,14 @@ class Smoother {
       Vector<T> sum{};
       for (Index j = 0; j < width; j++) sum += totals(0, layer * width + j).re;
       for (int lane = 0; lane < LANES<T> && frames.frame(lane, layer) < frames.total; lane++)
-        *arrays[LIKELIHOOD].template at<T>(frames.frame(lane, layer)) = sum[lane];
+        *arrays[LIKELIHOOD].template at<Real<T>>(frames.frame(lane, layer)) = lane_of<T>(sum, lane);
     }
   }
 };
 
 template <class T>
 int kalman(const Array* arrays, const Index* options, int threads) {
-  return for_all_frames<Smoother, T>(arrays, options, threads, arrays[INFORMATION], options[SHARED]);
+  return for_all_frames<Smoother, T>(arrays, options, threads, arrays[INFORMATION], arrays[INITIAL_COV].size[2], options[SHARED]);
 }
 KERNEL(kalman)
 
