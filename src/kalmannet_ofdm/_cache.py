@@ -7,8 +7,6 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from kalmannet_ofdm._tensors import has_values
-
 R = TypeVar("R")
 # Kept outside the modules, so that copies, checkpoints and exports hold none of it.
 _RESULTS: WeakKeyDictionary[Any, dict[Any, tuple[list[Tensor], Any]]] = WeakKeyDictionary()
@@ -22,9 +20,9 @@ def remembered(method: Callable[..., R], sources: list[Tensor | None], *argument
     """
     tensors = [x for x in sources if x is not None]
     for x in tensors:
-        if not (x.is_cpu and has_values(x)) or x.requires_grad:
+        if not x.is_cpu or x.requires_grad:
             return method(*arguments)
-    if torch.jit.is_tracing() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or torch._C._is_tracing() or torch._C._are_functorch_transforms_active():
         return method(*arguments)
     results = _RESULTS.setdefault(method.__self__, {})  # type: ignore[attr-defined]
     key = (method.__name__, arguments, tensors[0].dtype, len(tensors), torch.is_inference_mode_enabled())

@@ -1,6 +1,7 @@
-"""Refusing at once a job that cannot fit in memory."""
+"""Refusing at once a job that cannot fit in memory, and reusing the memory of one that does."""
 
 import contextlib
+import functools
 import math
 import os
 import re
@@ -11,6 +12,15 @@ import torch
 from kalmannet_ofdm.errors import InputError
 
 _ALWAYS_FITS = 1 << 28
+
+
+@functools.cache
+def reuse_freed_memory() -> None:
+    """Frees one block that was never touched, after which glibc keeps freed blocks up to its size.
+
+    Otherwise it hands the loop's tensors back to the system, and each turn pays for fresh pages.
+    """
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
 def require_memory(size: float, device: torch.device, job: str, remedy: str) -> None:

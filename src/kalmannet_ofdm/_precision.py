@@ -5,6 +5,13 @@ from collections.abc import Iterator
 
 import torch
 
+_BACKENDS = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+
+
+def is_full_precision() -> bool:
+    """Whether `full_precision` would change nothing."""
+    return not (torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda") or _has_tf32())
+
 
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
@@ -21,13 +28,15 @@ def full_precision() -> Iterator[None]:
         yield
 
 
+def _has_tf32() -> bool:
+    return not {backend.fp32_precision for backend in _BACKENDS} <= {"ieee", "none"}
+
+
 def _suspend_tf32(stack: contextlib.ExitStack) -> None:
-    backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
-    settings = [backend.fp32_precision for backend in backends]
-    if set(settings) <= {"ieee", "none"}:
+    if not _has_tf32():
         return
-    for backend, setting in zip(backends, settings):
-        stack.callback(setattr, backend, "fp32_precision", setting)
+    for backend in _BACKENDS:
+        stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
     # torch has an older switch too, which must agree with these. It cannot be read where it does not.
     with contextlib.suppress(RuntimeError):
         stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())

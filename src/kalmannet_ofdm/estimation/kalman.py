@@ -21,7 +21,7 @@ from kalmannet_ofdm._tensors import (
 )
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.estimation.bands import Bands, overlapping_bands, prior_by_user
-from kalmannet_ofdm.estimation.evidence import Evidence, diagonal, times
+from kalmannet_ofdm.estimation.evidence import Evidence, diagonal, per_link, times
 from kalmannet_ofdm.estimation.protocol import Posterior
 from kalmannet_ofdm.estimation.timing import TimingSearch
 from kalmannet_ofdm.kalman import Gaussian, StateSpace, kalman_smoother, update
@@ -93,6 +93,7 @@ class KalmanEstimator(nn.Module):
             raise InputError("streams cannot be estimated apart under a prior that couples antennas")
         self.streams = grid.num_tx if apart else 1
         self.num_rx, self.num_tx = grid.num_rx, grid.num_tx // self.streams
+        self.rank, self.is_whole = prior.rank, self.streams == 1 and self.bands.is_whole
         self.group = 1
         if prior.rx_correlation is not None:
             self.group = grid.num_rx * grid.num_tx
@@ -117,7 +118,7 @@ class KalmanEstimator(nn.Module):
             links = from_pairs(self.prior.tx_correlation).mT
         if self.prior.rx_correlation is not None:
             links = kron(from_pairs(self.prior.rx_correlation), links)
-        by_column = torch.diag_embed(links.expand(self.prior.rank, -1, -1).permute(1, 2, 0))
+        by_column = torch.diag_embed(links.expand(self.rank, -1, -1).permute(1, 2, 0))
         return by_column.transpose(1, 2).reshape(self.size, self.size)
 
     def model(self) -> StateSpace:
@@ -198,6 +199,8 @@ class KalmanEstimator(nn.Module):
 
     def split(self, x: Tensor, frames: int) -> Tensor:
         """[frame or 1, block, rx, tx, tone] → the same for each row; a tx axis of 1 broadcasts."""
+        if self.is_whole:
+            return x
         if self.streams * self.bands.count > 1:
             x = x.expand(frames, -1, -1, -1, -1)
         if self.streams > 1:
@@ -206,12 +209,14 @@ class KalmanEstimator(nn.Module):
 
     def merge(self, x: Tensor) -> Tensor:
         """The inverse of `split`."""
+        if self.is_whole:
+            return x
         x = self.bands.merge(x)
         return x if self.streams == 1 else x.squeeze(3).unflatten(0, [-1, self.streams]).movedim(1, 3)
 
     def project_precision(self, precision: Tensor) -> Tensor:
         """J = Bᴴ·diag(d)·B for real d [row, ..., tone of the band]: [row, ..., rank, rank]."""
-        rank = self.prior.rank
+        rank = self.rank
         if not torch.jit.is_scripting() and self._is_compiled(precision):
             packed = self._packed(precision)
             return projection.to_hermitian(precision, packed.precision, packed.amplitudes, rank)
@@ -220,7 +225,7 @@ class KalmanEstimator(nn.Module):
     def project_information(self, information: Tensor) -> Tensor:
         """η = Bᴴ·z for z [row, ..., tone of the band]: [row, ..., rank]."""
         if not torch.jit.is_scripting() and self._is_compiled(information):
-            return projection.project(information, self._packed(information).information, self.prior.rank)
+            return projection.project(information, self._packed(information).information, self.rank)
         return by_band(information, self._basis(information).conj())
 
     def _channel(self, coefficients: Tensor) -> Tensor:
@@ -256,26 +261,26 @@ class KalmanEstimator(nn.Module):
         if d.shape[2] == 1:
             precision = self.project_precision(d[:, :, 0, 0])
         else:
-            blocks = by_band(d, self._complex_products(d)).unflatten(-1, [self.prior.rank, -1])
+            blocks = by_band(d, self._complex_products(d)).unflatten(-1, [self.rank, -1])
             precision = blocks.transpose(3, 4).flatten(2, 3).flatten(3)
         if precision.shape[-1] < self.size:
             precision = kron(identity(self.size // precision.shape[-1], precision), precision)
-        return precision, self.project_information(z).flatten(2).unflatten(2, [-1, self.size]).mT
+        columns = z.shape[2] * z.shape[3] // self.group
+        return precision, self.project_information(z).reshape(z.shape[0], z.shape[1], columns, self.size).mT
 
     def expand(self, mean: Tensor, cov: Tensor | None) -> Posterior:
         """The channel B·a and its covariance on each tone, from the states' moments."""
-        rank, size = self.prior.rank, self.size
-        coefficients = mean[:, :, :size].mT.flatten(2).unflatten(2, [self.num_rx, self.num_tx, rank])
-        channel = self.merge(self._channel(coefficients))
+        rank, size = self.rank, self.size
+        coefficients = (mean if mean.shape[2] == size else mean[:, :, :size]).mT
+        shape = [mean.shape[0], mean.shape[1], self.num_rx, self.num_tx, rank]
+        channel = self.merge(self._channel(coefficients.reshape(shape)))
         if self.prior.mean is not None:
             channel = channel + self._on_grid(from_pairs(self.prior.mean))
         if cov is None:
             return Posterior(channel, torch.zeros_like(channel.real[:1, :, :1, :1]), mean, cov)
         own = cov if cov.shape[2] == size else cov[:, :, :size, :size]
         if self.group == 1:
-            return Posterior(
-                channel, self.merge(self._variance(own).clamp(min=0.0)[:, :, None, None]), mean, cov
-            )
+            return Posterior(channel, self.merge(per_link(self._variance(own).clamp(min=0.0))), mean, cov)
         blocks = own.unflatten(3, [-1, rank]).unflatten(2, [-1, rank]).transpose(3, 4).flatten(4)
         return Posterior(channel, self.merge(by_band(blocks, self._complex_products(cov).mH)), mean, cov)
 

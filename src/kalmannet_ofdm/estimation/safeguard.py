@@ -103,8 +103,9 @@ def within_limit(
 ) -> tuple[Evidence, Posterior]:
     """Each frame's `new` evidence and channel if those are finite and within `limit`; else the `old`."""
     (evidence, posterior), (old_evidence, old_posterior) = new, old
-    total = posterior.cov.sum(dim=[1, 2, 3, 4], keepdim=True).abs()
-    is_sound = _frame_mean(mean_power(posterior.channel), limit.shares) + 0 * total <= limit.power
+    total = posterior.cov.sum(dim=[1, 2, 3, 4], keepdim=True).real
+    # `total` cancels unless it is not finite.
+    is_sound = _frame_mean(mean_power(posterior.channel), limit.shares) + (total - total) <= limit.power
     if is_sound.is_cpu and has_values(is_sound) and bool(is_sound.all()):
         return evidence, posterior
     channel = torch.where(is_sound, posterior.channel, old_posterior.channel)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm._arrays import accepts_arrays
-from kalmannet_ofdm._precision import full_precision
+from kalmannet_ofdm._precision import full_precision, is_full_precision
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -22,6 +22,8 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
     def guarded(*args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_compiling():
             return function(*args, **kwargs)
+        if is_full_precision():
+            return converting(*args, **kwargs)
         with full_precision():
             return converting(*args, **kwargs)
 

@@ -5,6 +5,7 @@ directions, such as close taps, loses them: J and P are no longer semidefinite, 
 wrong by any amount. Such a stiff problem runs in double precision, once its inputs are semidefinite again.
 """
 
+import torch
 from torch import Tensor
 
 from kalmannet_ofdm._tensors import has_values, is_double, to_double
@@ -29,7 +30,7 @@ def needs_double(precision: Tensor, spread: list[Tensor]) -> bool:
 
 
 def _largest_trace(matrices: Tensor) -> float:
-    return float(matrices.detach().diagonal(0, -2, -1).sum(dim=-1).abs().max())
+    return float(torch.linalg.vector_norm(matrices.detach().diagonal(0, -2, -1).sum(dim=-1), float("inf")))
 
 
 def semidefinite(matrices: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from kalmannet_ofdm._arrays import accepts_arrays
+from kalmannet_ofdm._memory import reuse_freed_memory
 from kalmannet_ofdm._precision import full_precision
 from kalmannet_ofdm._tensors import has_values
 from kalmannet_ofdm.errors import InputError
@@ -50,6 +51,7 @@ class Receiver(nn.Module):
         self, grid: Grid, dtype: torch.dtype = torch.float32, *, detector: SoftDetector | None = None
     ):
         super().__init__()
+        reuse_freed_memory()
         self.grid = grid
         self.detector = Detector(grid, dtype, detector)
         # A CPU takes a large batch in parts that its cache can hold.

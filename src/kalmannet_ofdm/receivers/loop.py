@@ -10,7 +10,7 @@ from torch import Tensor
 from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._precision import full_precision
 from kalmannet_ofdm._settings import Caseless, Settings
-from kalmannet_ofdm._tensors import abs2, has_values
+from kalmannet_ofdm._tensors import has_values
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.estimation.evidence import (
     Evidence,
@@ -29,6 +29,7 @@ from kalmannet_ofdm.estimation.kalman import KalmanEstimator, Plan
 from kalmannet_ofdm.estimation.memory import Past, continued, next_belief
 from kalmannet_ofdm.estimation.protocol import Estimator, Posterior
 from kalmannet_ofdm.estimation.safeguard import power_limit, steadied, within_limit
+from kalmannet_ofdm.estimation.settling import has_moved, of_frames, with_frames
 from kalmannet_ofdm.estimation.timing import advanced, delayed
 from kalmannet_ofdm.kalman import Gaussian, StateSpace
 from kalmannet_ofdm.phy.detection.energy import EnergySearch
@@ -151,6 +152,11 @@ class KalmanReceiver(Receiver):
         self.has_states = isinstance(self.estimator, KalmanEstimator)
         # False in a subclass whose estimate ignores the dynamics, and so cannot be continued.
         self.keeps_states = self.has_states
+        # A subclass's `estimate` may hold something for each frame of the batch.
+        self.skips_settled = self.has_states and type(self).estimate is KalmanReceiver.estimate
+        if self.has_states and decoder is None and self.estimator.size * prior.order > 16:
+            # The smoother's history outgrows the cache sooner than the samples do.
+            self.chunk = min(self.chunk, 128)
         if self.by_block and not self.has_states:
             raise InputError(f"the {chosen.schedule} schedule needs an estimator that filters block by block")
         self.streams_apart = getattr(self.estimator, "streams", 1) > 1
@@ -229,12 +235,14 @@ class KalmanReceiver(Receiver):
             assumed = revised(assumed, noise=self.reassess(seen, plain, symbols))
             assumed = self.adapt(seen, assumed, symbols, evidence, posterior, turn)
             assumed = self._continuing(revised(assumed, previous=posterior), past)
-            covariance = self.is_ep or every_stage or turn == turns - 1 or self.tolerance > 0
-            posterior = self.estimate(assumed, evidence, covariance)
+            if self.tolerance > 0:
+                posterior = self._estimate_moving(moving, assumed, evidence, posterior)
+            else:
+                posterior = self.estimate(assumed, evidence, self.is_ep or every_stage or turn == turns - 1)
             if limit is not None:
                 evidence, posterior = within_limit(limit, (evidence, posterior), last)
             if self.tolerance > 0:
-                moving = moving & self._has_moved(last[1].channel, posterior.channel)
+                moving = moving & has_moved(last[1].channel, posterior.channel, self.tolerance)
                 if has_values(moving) and not bool(moving.any()):
                     break
         view = self.refine(seen, self.view(assumed.noise, evidence, posterior), turns)
@@ -373,7 +381,7 @@ class KalmanReceiver(Receiver):
             evidence, before = self._unless_settled(moving, found, evidence), posterior.channel
             posterior = self.condition(predicted, evidence)
             if self.tolerance > 0:
-                moving = moving & self._has_moved(before, posterior.channel)
+                moving = moving & has_moved(before, posterior.channel, self.tolerance)
         return evidence, posterior
 
     def condition(self, belief: Gaussian, evidence: Evidence) -> Posterior:
@@ -449,13 +457,17 @@ class KalmanReceiver(Receiver):
         )
 
     def _evidence_noise(self, noise: Tensor, symbols: Symbols) -> Tensor:
-        return noise + trace(symbols.energy) * self.estimator.residual()
+        return torch.addcmul(noise, trace(symbols.energy), self.estimator.residual())
 
-    def _has_moved(self, before: Tensor, after: Tensor) -> Tensor:
-        axes = [1, 2, 3, 4]
-        return abs2(after - before).sum(axes, keepdim=True) > self.tolerance * abs2(after).sum(
-            axes, keepdim=True
-        )
+    def _estimate_moving(
+        self, moving: Tensor, assumed: Assumptions, evidence: Evidence, last: Posterior
+    ) -> Posterior:
+        """`estimate`, which on a CPU leaves out the frames that have settled."""
+        if self.skips_settled and assumed.model is None and moving.is_cpu and has_values(moving):
+            frames = moving.flatten().nonzero()[:, 0]
+            if frames.shape[0] < moving.shape[0]:
+                return with_frames(last, frames, self.estimate(assumed, of_frames(evidence, frames), True))
+        return self.estimate(assumed, evidence, True)
 
     def _unless_settled(self, moving: Tensor, new: Evidence, old: Evidence) -> Evidence:
         """A settled frame keeps its evidence, so its result does not depend on its batch."""

@@ -137,7 +137,8 @@ class Detector(nn.Module):
         if self.multiplexing:
             energy = outer(sent)
         elif not torch.jit.is_scripting() and native.applies([sent]):
-            energy = (compiled.misfit(sent, None, None) * sent.shape[2])[:, :, None, None]
+            power = compiled.misfit(sent, None, None)
+            energy = (power if sent.shape[2] == 1 else power * sent.shape[2]).unsqueeze(2).unsqueeze(2)
         else:
             energy = total_power(sent, [2, 3])[:, :, None, None] / self.num_tx
         return Symbols(sent, energy, energy, None)
