@@ -145,7 +145,7 @@ def test_projections_equal_torch(both, tones, taps, double, power):
     basis = grid.delay_response(lags**power / tones / grid.subcarrier_spacing_hz) / (1 + lags)
     estimator = KalmanEstimator(grid, Prior(*cast(double, basis), 0.9))
     assert (projection.pack(estimator.basis()[0]).amplitudes is not None) == (power == 1 and taps > 1)
-    rows, root = 1 + (1 << 13) // taps, randn(1, 2, taps, taps)
+    rows, root = 53, randn(1, 2, taps, taps)
     d, z = cast(double, torch.rand(301, 2, 1, 1, tones), randn(301, 2, 1, 1, tones))
     mean, cov = cast(double, randn(rows, 2, taps, 1), torch.rand(rows, 2, 1, 1) * (root @ root.mH))
     agree(both(lambda: estimator.project(Evidence(d, z))), double)

@@ -135,6 +135,19 @@ def test_each_frame_may_have_its_own_pilots():
     assert bit_error_rate(found.llr, torch.cat([f.bits for f in frames])) < 1e-3
 
 
+@pytest.mark.parametrize(("preset", "name"), [("winner", "ep"), ("multi-access", "em")])
+def test_a_settled_frame_is_smoothed_no_more(preset, name):
+    scenario, sizes = kn.Scenario.load(preset), []
+    frames = scenario.simulate(4, torch.tensor([5.0, 15.0, 25.0, 35.0]))
+    receiver = kn.load_receiver(name, scenario, dtype=torch.float64, iterations=12, tolerance=1e-5)
+    receiver.estimator.register_forward_hook(lambda *call: sizes.append(len(call[2].channel)))
+    found = receiver(frames.y, frames.noise_var)
+    assert sizes[0] == 4 > sizes[-1]
+    receiver.skips_settled = False
+    for part, wanted in zip(found, receiver(frames.y, frames.noise_var)):
+        assert_close(part, wanted, 1e-8)
+
+
 @pytest.mark.parametrize("schedule", ["cyclic", "helix"])
 def test_a_settled_frame_stops_whatever_its_batch(schedule):
     scenario = kn.Scenario.load("alamouti-fast")

@@ -81,6 +81,8 @@ def prior_by_user(grid: Grid, prior: Prior, rank: int | None) -> tuple[Prior, bo
     """`prior` with each user's rows of the basis replaced by that band's own eigenbasis.
 
     Also says whether all users have the same basis and are shifted copies of one another.
+    After Al-Naffouri, Sohail and Quadeer, Iterative Forward-Backward Kalman Filtering for Data Recovery in
+    (Multiuser) OFDM Communications, sections 4 to 8.
     """
     prior.check(grid)
     basis, users, positions = prior.parts()["basis"].detach(), grid.user_tones(), grid.frequencies()

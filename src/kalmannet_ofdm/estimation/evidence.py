@@ -85,7 +85,11 @@ def _blend(a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Tensor:
 
 
 def em_evidence(y: Tensor, symbols: Symbols, noise: Tensor) -> Evidence:
-    """d = E[XᴴX]/σ² and z = E[X]ᴴ·Y/σ². For known symbols this is exact."""
+    """d = E[XᴴX]/σ² and z = E[X]ᴴ·Y/σ². For known symbols this is exact.
+
+    It equals the filter of Al-Naffouri and Quadeer 2008 on the observation stacked with Cov[Xᴴ]^½, and
+    needs no such root.
+    """
     parts = [y, symbols.mean, symbols.energy, noise]
     if not torch.jit.is_scripting() and not symbols.energy.is_complex() and native.applies(parts):
         return Evidence(*compiled.em_evidence(*parts))
@@ -114,6 +118,7 @@ def ep_evidence(
 
     d = E[X]ᴴE[X]/(σ² + doubt) and z = d·H° + (1 + d·v°)·(E[X]ᴴY − e·H°)/(σ² + e·v°), e = E[XᴴX].
     For a pilot this equals `em_evidence`. By default the doubt is `symbol_doubt`.
+    The rule is ours, in the manner of expectation propagation (Minka 2001, arXiv:1301.2294).
     """
     parts = [y, symbols.mean, symbols.energy, symbols.coherent, noise, channel, variance]
     given = parts if doubt is None else parts + [doubt]

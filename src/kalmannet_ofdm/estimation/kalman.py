@@ -241,10 +241,13 @@ class KalmanEstimator(nn.Module):
 
     @torch.jit.unused
     def _is_compiled(self, x: Tensor) -> bool:
-        """For few rows, or a table that the cache cannot hold, torch's product is as fast."""
-        if not (self.has_small_table and has_values(x) and x.numel() >= 1 << 14 and native.applies([x])):
-            return False
-        return not self.prior.basis.requires_grad
+        """For a table that the cache cannot hold, torch's product is as fast."""
+        return (
+            self.has_small_table
+            and has_values(x)
+            and native.applies([x])
+            and not self.prior.basis.requires_grad
+        )
 
     def _packed(self, like: Tensor) -> projection.Packed:
         return remembered(self._pack, [self.prior.basis], is_double(like))

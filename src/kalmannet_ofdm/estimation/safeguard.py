@@ -8,6 +8,7 @@ which shortens the step and keeps its direction (a proximal step). As a last res
 channel power than the samples hold is taken back.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -79,7 +80,7 @@ def _shares(data: Tensor) -> Tensor:
 
 def _frame_mean(x: Tensor, shares: Tensor) -> Tensor:
     """[frame, block, ..., tone], with any further axes of size 1 → [frame, 1, 1, 1, 1]."""
-    return (x.flatten(1) @ shares.to(x.dtype)).view(-1, 1, 1, 1, 1)
+    return (x.flatten(1) @ shares).view(-1, 1, 1, 1, 1)
 
 
 class PowerLimit(NamedTuple):
@@ -103,11 +104,11 @@ def within_limit(
 ) -> tuple[Evidence, Posterior]:
     """Each frame's `new` evidence and channel if those are finite and within `limit`; else the `old`."""
     (evidence, posterior), (old_evidence, old_posterior) = new, old
-    total = posterior.cov.sum(dim=[1, 2, 3, 4], keepdim=True).real
-    # `total` cancels unless it is not finite.
-    is_sound = _frame_mean(mean_power(posterior.channel), limit.shares) + (total - total) <= limit.power
-    if is_sound.is_cpu and has_values(is_sound) and bool(is_sound.all()):
+    is_sound = _frame_mean(mean_power(posterior.channel), limit.shares) <= limit.power
+    may_look = is_sound.is_cpu and has_values(is_sound)
+    if may_look and bool(is_sound.all()) and math.isfinite(float(posterior.cov.detach().sum().real)):
         return evidence, posterior
+    is_sound = is_sound & (posterior.cov.sum(dim=[1, 2, 3, 4], keepdim=True).abs() < math.inf)
     channel = torch.where(is_sound, posterior.channel, old_posterior.channel)
     cov = torch.where(is_sound, posterior.cov, old_posterior.cov)
     return where(is_sound, evidence, old_evidence), Posterior(

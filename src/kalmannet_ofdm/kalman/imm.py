@@ -1,6 +1,7 @@
 """Interacting multiple models: Kalman filters for several modes, mixed at every step.
 
 Modes may live in different bases. One with fewer states is padded with states of zero variance.
+After Blom and Bar-Shalom 1988; carrying a state between bases is ours.
 """
 
 from typing import NamedTuple

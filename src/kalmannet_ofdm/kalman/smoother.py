@@ -1,4 +1,7 @@
-"""Whole-sequence inference: the filter, and the Bryson-Frazier smoother on top of it."""
+"""Whole-sequence inference: the filter, and the Bryson-Frazier smoother on top of it.
+
+See Aronsson 2011, sections 3.4 and 4.3.
+"""
 
 from typing import NamedTuple
 

@@ -1,6 +1,7 @@
 """The filter once its covariance has settled, for observations that repeat with some period.
 
 Observations are y[t] = C[t mod period]·x[t] + CN(0, I), as in `update_through`.
+After Aronsson 2011, sections 4.3.2, 4.3.3 and 4.G.
 """
 
 from typing import NamedTuple

@@ -47,30 +47,26 @@ def _output(x: Tensor, table: Tensor, size: int) -> Tensor:
 
 
 def _run(
-    x: Tensor, table: Tensor, amplitudes: Tensor | None, output: Tensor, ranks: tuple[int, int]
+    x: Tensor, table: Tensor, amplitudes: Tensor | None, output: Tensor, rank_in: int, rank_out: int
 ) -> Tensor:
-    """`ranks` is the size of the Hermitian matrices that go in and come out, or 0 where they are vectors."""
-    real, (inner, padded) = real_type(x), table.shape
-    rows, results = (
-        y.resolve_conj().contiguous().view(real).view(-1, y.shape[-1] * (1 + y.is_complex()) * max(rank, 1))
-        for y, rank in zip((x, output), ranks)
-    )
-    taken, given = (
-        y.shape[1] if rank == 0 else rank * rank if amplitudes is None else 2 * rank
-        for y, rank in zip((rows, results), ranks)
-    )
+    """A rank is the size of the Hermitian matrices that go in or come out, or 0 where they are vectors."""
+    length, width = (1 + x.is_complex()) * x.shape[-1], (1 + output.is_complex()) * output.shape[-1]
+    real, (inner, padded), rank = real_type(x), table.shape, rank_in + rank_out
+    folded = rank * rank if amplitudes is None else 2 * rank
     is_packed = table.is_contiguous() and padded % ALIGNMENT == table.data_ptr() % 64 == 0
-    if not (is_packed and taken == inner and given <= padded and len(rows) == len(results)):
+    if not is_packed or inner != (folded if rank_in else length) or padded < (folded if rank_out else width):
         raise InputError(f"a table of {list(table.shape)} does not fit rows of {list(x.shape)}")
-    inputs = [(rows, real, rows.shape), (table, real, table.shape), (amplitudes, real, (max(ranks),))]
-    call("project", inputs, [results], ranks)
+    length, width = length * (rank_in or 1), width * (rank_out or 1)
+    rows = (1 + x.is_complex()) * x.numel() // length
+    inputs = [(x.contiguous(), x.dtype, x.shape), (table, real, table.shape), (amplitudes, real, (rank,))]
+    call("project", inputs, [output], [rank_in, rank_out, rows, length, width])
     return output
 
 
 @operator("(Tensor x, Tensor table, int size) -> Tensor", _output)
 def project(x: Tensor, table: Tensor, size: int) -> Tensor:
     """`size` complex numbers from each complex row of x."""
-    return _run(x, table, None, _output(x, table, size), (0, 0))
+    return _run(x, table, None, _output(x, table, size), 0, 0)
 
 
 def _matrix_output(x: Tensor, table: Tensor, amplitudes: Tensor | None, size: int) -> Tensor:
@@ -80,7 +76,7 @@ def _matrix_output(x: Tensor, table: Tensor, amplitudes: Tensor | None, size: in
 @operator("(Tensor x, Tensor table, Tensor? amplitudes, int size) -> Tensor", _matrix_output)
 def to_hermitian(x: Tensor, table: Tensor, amplitudes: Tensor | None, size: int) -> Tensor:
     """A matrix [size, size] from each real row of x."""
-    return _run(x, table, amplitudes, _matrix_output(x, table, amplitudes, size), (0, size))
+    return _run(x, table, amplitudes, _matrix_output(x, table, amplitudes, size), 0, size)
 
 
 def _real_output(x: Tensor, table: Tensor, amplitudes: Tensor | None, size: int) -> Tensor:
@@ -90,6 +86,6 @@ def _real_output(x: Tensor, table: Tensor, amplitudes: Tensor | None, size: int)
 @operator("(Tensor x, Tensor table, Tensor? amplitudes, int size) -> Tensor", _real_output)
 def from_hermitian(x: Tensor, table: Tensor, amplitudes: Tensor | None, size: int) -> Tensor:
     """`size` real numbers from each complex matrix of x."""
-    if not x.is_complex():
-        raise InputError("expected complex matrices")
-    return _run(x, table, amplitudes, _real_output(x, table, amplitudes, size), (x.shape[-1], 0))
+    if not x.is_complex() or x.shape[-1] != x.shape[-2]:
+        raise InputError(f"expected square complex matrices, got {list(x.shape)} of {x.dtype}")
+    return _run(x, table, amplitudes, _real_output(x, table, amplitudes, size), x.shape[-1], 0)

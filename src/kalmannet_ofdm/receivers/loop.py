@@ -1,4 +1,9 @@
-"""The loop that every Kalman receiver is: evidence → smoother → posterior → detector → evidence."""
+"""The loop that every Kalman receiver is: evidence → smoother → posterior → detector → evidence.
+
+The rule `em` and the schedules `cyclic`, `forward` and `helix` follow Al-Naffouri and Quadeer, A
+Forward-Backward Kalman Filter-based STBC MIMO OFDM Receiver (2008). The schedule `tracking` follows Wu,
+Factor Graph EM Algorithm for Joint Channel Tracking and MAP Detection of MIMO-OFDMA in Fading Channels.
+"""
 
 import sys
 from typing import Annotated, Any, Literal, NamedTuple

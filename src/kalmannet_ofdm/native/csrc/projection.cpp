@@ -5,7 +5,7 @@
 namespace projection {
 
 enum { X, TABLE, AMPLITUDES, RESULT };
-enum { RANK_IN, RANK_OUT };
+enum { RANK_IN, RANK_OUT, ROWS, LENGTH, WIDTH };  // the last two count the real numbers in a row of X and of RESULT
 
 // Re A + Im A of so many complex numbers.
 template <class T>
@@ -57,8 +57,8 @@ void from_lags(T* matrix, const T* lags, const T* paired, Index rank, T* both) {
 // All but AMPLITUDES are contiguous, and a row of TABLE is whole vectors.
 template <class T>
 int project(const Array* arrays, const Index* options, int threads) {
-  const Index rows = arrays[X].size[0], inner = arrays[TABLE].size[0], count = arrays[TABLE].size[1] / LANES<T>;
-  const Index length = arrays[X].size[1], width = arrays[RESULT].size[1], share = 24;
+  const Index rows = options[ROWS], inner = arrays[TABLE].size[0], count = arrays[TABLE].size[1] / LANES<T>;
+  const Index length = options[LENGTH], width = options[WIDTH], share = 24;
   const Index rank = std::max(options[RANK_IN], options[RANK_OUT]);
   const bool by_lag(arrays[AMPLITUDES]);
   const size_t bytes = share * (count * VECTOR_BYTES + inner * sizeof(T)) + 6 * rank * sizeof(T);
@@ -68,7 +68,7 @@ int project(const Array* arrays, const Index* options, int threads) {
     Vector<T>* sums = static_cast<Vector<T>*>(memory);
     T *folded = reinterpret_cast<T*>(sums + share * count), *paired = folded + share * inner, *spare = paired + 2 * rank;
     for (Index i = 0; by_lag && i < 2 * rank; i++) paired[i] = *arrays[AMPLITUDES].at<T>(i / 2);
-    Scalars<T> x{arrays[X].at<T>(first), length};
+    Scalars<T> x{arrays[X].at<T>() + first * length, length};
     if (options[RANK_IN]) {
       if (!by_lag) fold(folded, x.data, height * inner);
       for (Index row = 0; by_lag && row < height; row++) to_lags(folded + row * inner, x.data + row * length, paired, rank, spare);
@@ -78,7 +78,7 @@ int project(const Array* arrays, const Index* options, int threads) {
     add_product<T>(sums, x, arrays[TABLE].at<Vector<T>>(), height, inner, count);
     for (Index row = 0; row < height; row++) {
       const T* from = reinterpret_cast<T*>(sums + row * count);
-      T* to = arrays[RESULT].at<T>(first + row);
+      T* to = arrays[RESULT].at<T>() + (first + row) * width;
       if (!options[RANK_OUT]) std::memcpy(to, from, width * sizeof(T));
       else if (by_lag) from_lags(to, from, paired, rank, spare);
       else unfold(to, from, rank);

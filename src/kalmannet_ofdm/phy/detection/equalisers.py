@@ -54,7 +54,10 @@ def given(y: Tensor, channel: Tensor, noise: Tensor, prior_llr: Tensor | None) -
 
 
 class OrthogonalCombiner(nn.Module):
-    """Matched filtering, which leaves r = g·s + CN(0, g·σ²) for each symbol, g = c²·‖H‖²."""
+    """Matched filtering, which leaves r = g·s + CN(0, g·σ²) for each symbol, g = c²·‖H‖².
+
+    The scores are those of Al-Naffouri and Quadeer 2008, equations 54 and 55, with their scale corrected.
+    """
 
     generators: Tensor
 
@@ -113,6 +116,7 @@ class JointSearch(nn.Module):
     """Spatial multiplexing, exactly: P(x) ∝ exp(−‖y − H·x‖²/σ²) over every vector of symbols.
 
     Streams may have fewer bits than the largest, by `stream_bits`, but the same on all cells.
+    This is the E-step of Wu's factor-graph receiver.
     """
 
     statistics: Tensor
