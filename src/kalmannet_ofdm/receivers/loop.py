@@ -6,15 +6,13 @@ Factor Graph EM Algorithm for Joint Channel Tracking and MAP Detection of MIMO-O
 """
 
 import sys
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from pydantic import Field
 from torch import Tensor
 
 from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._precision import full_precision
-from kalmannet_ofdm._settings import Caseless, Settings
 from kalmannet_ofdm._tensors import has_values
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.estimation.evidence import (
@@ -42,39 +40,12 @@ from kalmannet_ofdm.phy.detection.interference import InterferenceRejection
 from kalmannet_ofdm.phy.detection.observation import Observation, select_block, with_noise
 from kalmannet_ofdm.phy.detection.protocol import SoftDetector, Symbols
 from kalmannet_ofdm.phy.fec.codecs import make_codec
-from kalmannet_ofdm.phy.fec.convolutional import Coding
 from kalmannet_ofdm.phy.fec.protocol import Decoded, SoftDecoder
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.priors.prior import Prior
 from kalmannet_ofdm.receivers.base import Receiver, Reception
 from kalmannet_ofdm.receivers.hooks import Assumptions, View, revised
-
-
-class LoopOptions(Settings):
-    """The options of `KalmanReceiver`.
-
-    Attributes:
-        iterations: turns of the loop; 0 estimates from the pilots alone.
-        rule: `em` detects with the posterior mean. `ep` first removes each tone's own evidence,
-            and counts both channel and symbol uncertainty as noise.
-        schedule: `cyclic` detects all blocks, smooths, and repeats. `forward` iterates within each
-            block and never looks back. `helix` is `forward`, then one backward sweep.
-            `tracking` starts `cyclic` from one decision-directed forward pass.
-        symbols: `soft` posterior moments, or `hard` decisions.
-        tolerance: a frame stops once its estimate moves by less than this fraction of its power.
-        coding: decode inside the loop, feeding the decoder's extrinsic LLRs to the detector.
-        interference: find the noise's covariance over the antennas, and whiten it before detection.
-        error_by_energy: count the channel's error as |s|²·v for each candidate symbol s, and not as v.
-    """
-
-    iterations: Annotated[int, Field(ge=0, le=1000)] = 4
-    rule: Annotated[Literal["em", "ep"], Caseless] = "ep"
-    schedule: Annotated[Literal["cyclic", "forward", "helix", "tracking"], Caseless] = "cyclic"
-    symbols: Annotated[Literal["soft", "hard"], Caseless] = "soft"
-    tolerance: Annotated[float, Field(ge=0)] = 0.0
-    coding: Coding | None = None
-    interference: bool = False
-    error_by_energy: bool = False
+from kalmannet_ofdm.receivers.options import LoopOptions
 
 
 class Outcome(NamedTuple):
@@ -138,16 +109,9 @@ class KalmanReceiver(Receiver):
             self.chunk = sys.maxsize
         elif chosen.coding is not None:
             decoder = make_codec(grid, chosen.coding, calls=chosen.iterations + 1)
-        if decoder is not None and (chosen.schedule in ("forward", "helix") or grid.differential):
-            raise InputError("decoding in the loop needs coherent QAM and a cyclic or tracking schedule")
-        if decoder is not None and chosen.tolerance > 0:
-            raise InputError("tolerance cannot stop a receiver that decodes in the loop")
+        chosen.check(grid, decodes=decoder is not None)
         if chosen.interference:
-            if chosen.schedule != "cyclic":
-                raise InputError("rejecting interference needs the cyclic schedule")
             self.detector.rejection = InterferenceRejection(grid)
-        if chosen.error_by_energy and chosen.interference:
-            raise InputError("error_by_energy and interference cannot be combined")
         self.energy_search: Any = EnergySearch(grid) if chosen.error_by_energy else None
         self.iterations, self.schedule, self.tolerance = chosen.iterations, chosen.schedule, chosen.tolerance
         self.is_ep, self.hard = chosen.rule == "ep", chosen.symbols == "hard"
@@ -159,7 +123,7 @@ class KalmanReceiver(Receiver):
         self.keeps_states = self.has_states
         # A subclass's `estimate` may hold something for each frame of the batch.
         self.skips_settled = self.has_states and type(self).estimate is KalmanReceiver.estimate
-        if self.has_states and decoder is None and self.estimator.size * prior.order > 16:
+        if decoder is None and getattr(self.estimator, "size", 0) * prior.order > 16:
             # The smoother's history outgrows the cache sooner than the samples do.
             self.chunk = min(self.chunk, 128)
         if self.by_block and not self.has_states:
