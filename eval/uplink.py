@@ -182,15 +182,15 @@ def signed(value):
 
 
 def shift_cell(name, receiver):
-    """The mean shift, its 95 % interval and its slots; None if too few are stored."""
+    """The mean shift, its 95 % interval and its slots."""
     found = shifts_of(name, receiver, False, 1000)
     if len(found) < 3:
-        return None, "not measured"
+        return "not measured"
     if not np.isfinite(found).all():
         never = int(np.isinf(found).sum())
-        return None, f"{never} of {len(found)} slots never decode; median {signed(np.median(found))}"
+        return f"{never} of {len(found)} slots never decode; median {signed(np.median(found))}"
     half = stats.t.ppf(0.975, len(found) - 1) * stats.sem(found)
-    return found.mean(), f"{signed(found.mean())} ± {half:.2f} ({len(found)} slots)"
+    return f"{signed(found.mean())} ± {half:.2f} ({len(found)} slots)"
 
 
 def counts_of(name, receiver, guess):
@@ -205,8 +205,9 @@ def with_interval(samples, form=lambda value: db(value, 2)):
     return f"{form(samples[0])} ({form(low)} to {form(high)})"
 
 
-def known_crossing(name):
-    found = counts_of(name, LINKS[name].reference, LINKS[name].guess)
+def crossing(name, receiver=None):
+    """A row's samples of the Eb/N0 at 10 %, and its blocks a point. By default it is the link's reference."""
+    found = counts_of(name, receiver or LINKS[name].reference, LINKS[name].guess)
     return found and (found[0].crossings(*found[1:]), found[2] * found[0].users)
 
 
@@ -235,38 +236,16 @@ def counted_table():
     return table(header, lines)
 
 
-def loop_table():
-    names = {"": "one pass", TURBO: "in the loop, flooding", TURBO + LAYERED: "in the loop, layered"}
-    lines = [
-        [
-            label,
-            shift_cell("two-users", "auto" + key)[1],
-            shift_cell("two-users", KNOWN + key)[1] if key else "0",
-        ]
-        for key, label in names.items()
-    ]
-    return table(["decoder", "`auto`", "known channel"], lines)
-
-
 def published_table():
-    """Ours is the known channel's counted point plus the paired shift."""
     names = [name for name in COLUMNS if name in LINKS]
     lines = [
         [f"{label} (published)", *(db(values[COLUMNS.index(name)], 2) for name in names)]
         for label, values in PUBLISHED.items()
     ]
-    bases, gaps = [known_crossing(name) for name in names], [shift_cell(name, "auto") for name in names]
-    lines += [
-        [
-            "known channel + exact detection",
-            *(f"{with_interval(b[0])}, {b[1]} blocks" if b else "–" for b in bases),
-        ],
-        ["shift of `auto`, one pass", *(text for _, text in gaps)],
-        [
-            "**`auto`, one pass**: their sum",
-            *("–" if g is None else f"**{db(b[0][0] + g, 2)}**" for b, (g, _) in zip(bases, gaps)),
-        ],
-    ]
+    for label, receiver in (("known channel + exact detection", KNOWN), ("**`auto`, one pass**", "auto")):
+        found = [crossing(name, receiver) for name in names]
+        lines.append([label, *(with_interval(x[0]) if x else "not measured" for x in found)])
+    lines.append(["blocks a point", *(x[1] if x else "" for x in found)])
     return table(["Eb/N0 in dB at 10 %", *(LINKS[name].title for name in names)], lines)
 
 
@@ -287,34 +266,31 @@ def rare_table():
     return table(header, lines) if lines else "Our error rate at that point has not been measured."
 
 
-def harder_table():
+def paired_table():
     lines = []
-    for name in HARDER:
-        base, labelled = known_crossing(name), [key for key in LINKS[name].receivers if key in LABELS]
+    for name in ("two-users", *HARDER):
+        base = crossing(name)
         first = [LINKS[name].title, f"{with_interval(base[0])}, {base[1]} blocks" if base else "not measured"]
-        for receiver in labelled:
-            lines.append([*first, LABELS[receiver], shift_cell(name, receiver)[1]])
+        for receiver in LINKS[name].receivers:
+            lines.append([*first, LABELS[receiver], shift_cell(name, receiver)])
             first = ["", ""]
     return table(["link", "known channel: Eb/N0 in dB at 10 %", "receiver", "shift in dB"], lines)
 
 
 def figure():
-    """Counted curves of 1000 blocks, and `auto` at the known channel's 10 % point plus its paired shift."""
-    drawn, (axes,) = new_figure(size=(9, 5.2))
-    for key, style in (("sionna-ls-lmmse", {"color": "#8c564b"}), (KNOWN, {"color": "black"})):
-        own, points, slots = counts_of("two-users", key, COUNTED[key][1])
-        rates = [own.counts(x)[:slots].mean() / own.users for x in points]
-        axes.plot(points, rates, ".-", label=f"{COUNTED[key][0]} ({2 * slots} blocks)", **style)
-    base = known_crossing("two-users")[0]
-    for key, colour in (("", "#1f77b4"), (TURBO, "#2ca02c"), (TURBO + LAYERED, "#d62728")):
-        found = shifts_of("two-users", "auto" + key, False, 1000)
-        margin = 1.96 * math.hypot(base[1:].std(), stats.sem(found))
-        label = COUNTED["auto" + key][0].replace("`", "") + " (paired shift)"
-        axes.errorbar(base[0] + found.mean(), 0.1, xerr=margin, fmt="o", capsize=4, color=colour, label=label)
+    """Counted curves with their 95 % intervals, and the published points."""
+    drawn, (axes,) = new_figure(size=(9, 5.6))
+    for receiver, colour in CURVES.items():
+        own = row("two-users", receiver)
+        points = {x: errors for x, errors in own.curve(CURVE_BLOCKS).items() if errors.any()}
+        rates = np.array([errors.mean() / own.users for errors in points.values()])
+        bounds = np.array([wilson(p, own.users * len(errors)) for p, errors in zip(rates, points.values())])
+        label, style = COUNTED[receiver][0].replace("`", ""), "--" if receiver == KNOWN else "-"
+        axes.errorbar(list(points), rates, abs(bounds.T - rates), fmt="." + style, color=colour, label=label)
     for (label, values), marker in zip(PUBLISHED.items(), "s^Dv*"):
         style = {"color": "grey", "marker": marker, "markerfacecolor": "none", "linewidth": 0.6}
         axes.plot(values[:2], [0.1, 0.01], label=f"published, not run here: {label}", **style)
-    axes.set(yscale="log", ylim=(8e-3, 0.25), xlabel="Eb/N0 (dB)", ylabel="Transport block error rate")
+    axes.set(yscale="log", ylim=(2e-3, 0.6), xlabel="Eb/N0 (dB)", ylabel="Transport block error rate")
     axes.set_title("5G NR uplink: 2 users, 4 antennas, 16-QAM, 132 resource blocks")
     drawn.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=8)
     publish_figure(drawn, "uplink")
@@ -323,10 +299,9 @@ def figure():
 def report():
     tables = {
         "counted": counted_table,
-        "loop": loop_table,
         "published": published_table,
         "rare": rare_table,
-        "harder": harder_table,
+        "paired": paired_table,
     }
     for name, make in tables.items():
         publish("uplink", name, make())
@@ -347,7 +322,7 @@ def information(own, ebn0):
 def learning():
     lines = []
     for name in ("two-users", *HARDER):
-        link, ebn0 = LINKS[name], float(known_crossing(name)[0][0])
+        link, ebn0 = LINKS[name], float(crossing(name)[0][0])
         steps = [-6, -3, -1.5, -0.5, 0]
         scale = [information(row(name, link.reference), ebn0 + step) for step in steps]
         losses = [

@@ -58,8 +58,8 @@ def noise_from_cavity(
         misfit(seen.y, symbols.mean, channel) + symbol_doubt(symbols, channel, 0 * variance) / error_gain
     )
     clarity = (distance * mean_power(channel) * channel.shape[2] / (noise + variance)).square()
-    # A frame that is still filling has pilot cells on which nothing has been sent.
-    counted = pilot_cells * (energy > 0) + seen.data[:, 0, 0] * clarity / (clarity + 64)
+    # A frame that is still filling has pilot cells that hold nothing yet, not even noise.
+    counted = pilot_cells * (unexplained > 0) + seen.data[:, 0, 0] * clarity / (clarity + 64)
     weight = counted * share * seen.y.shape[2]
     # Two cells' worth of belief in the present level, for frames whose cells say nothing.
     factor = ((weight * share * unexplained / noise).sum(dim=[1, 2]) + 2) / (weight.sum(dim=[1, 2]) + 2)
