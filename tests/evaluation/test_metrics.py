@@ -22,6 +22,17 @@ def test_the_interval_covers_a_rate_whose_errors_come_in_bursts():
     assert 0.91 < covered / 300 < 0.99
 
 
+@pytest.mark.parametrize("frames", [2, 4])
+def test_the_interval_covers_the_rate_from_a_few_frames(frames):
+    covered = 0
+    for _ in range(300):
+        rate = ErrorRate()
+        rate.update(torch.rand(frames, 1000) < 0.1 + 0.02 * torch.randn(frames, 1))
+        low, high = rate.interval()
+        covered += low < 0.1 < high
+    assert covered / 300 > 0.91
+
+
 def test_no_errors_still_leave_an_upper_bound():
     rate = ErrorRate()
     rate.update(torch.zeros(100, 1000, dtype=torch.bool))

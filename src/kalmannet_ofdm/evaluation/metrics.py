@@ -54,21 +54,21 @@ class FrameMoments(Metric):
     def mean_and_error(self, weights: list[float]) -> tuple[float, float]:
         """The mean of a weighted sum of the values, and its standard error.
 
-        Over origins, the error is that of a cluster sample, widened so that ±1.96 of it is Student's
-        interval. One origin alone gives an infinite error.
+        The error is widened so that ±1.96 of it is Student's interval. Over origins it is that of a
+        cluster sample, and one origin alone gives an infinite error.
         """
         w, count = self.total.new_tensor(weights), float(self.count)
         mean = float(w @ self.total) / count
         variance = max(float(w @ self.products @ w) / count - mean**2, 0.0)
         error = math.sqrt(variance / max(count - 1, 1))
         if not self.by_unit.any():
-            return mean, error
+            return mean, error * _student(max(round(count), 2))
         units = self.units()
         if units == 1:
             return mean, math.inf
         deviations = self.by_unit[:, 1:] @ w - self.by_unit[:, 0] * mean
         clustered = math.sqrt(units / (units - 1)) * float(deviations.norm()) / count
-        return mean, max(error, clustered * float(stdtrit(units - 1, 0.975)) / Z_95)
+        return mean, max(error, clustered * _student(units))
 
     def ratio(self, above: list[float], below: list[float]) -> tuple[float, float]:
         """The ratio of two such means, and its standard error by the delta method."""
@@ -136,6 +136,11 @@ class Nmse(FrameMoments):
             "nmse_median_db": self._LOWEST_DB + (middle + 0.5) * self._STEP_DB if middle else -math.inf,
             "nmse_predicted_db": decibels(self.ratio([0, 0, 1], [0, 1, 0])[0]),
         }
+
+
+def _student(observations: int) -> float:
+    """How much wider Student's 95 % interval is than the normal one."""
+    return float(stdtrit(observations - 1, 0.975)) / Z_95
 
 
 def decibels(power: float) -> float:
