@@ -10,6 +10,7 @@ import torch
 from on_air import on_air
 
 import kalmannet_ofdm as kn
+from kalmannet_ofdm.evaluation.frame_files import open_frames
 from kalmannet_ofdm.io.layout import Layout
 from kalmannet_ofdm.io.own_grid import read_grid
 from kalmannet_ofdm.training.config import load_config
@@ -116,6 +117,27 @@ def test_antennas_streams_and_frames_are_told_apart(tmp_path, y, pilots, layout,
 def test_a_faulty_description_gets_one_line(cli_error, changes, cause):
     np.savez("own.npz", **{k: v for k, v in {**arrays_of(), **changes}.items() if v is not None})
     assert cause in cli_error("receive", "own.npz")
+
+
+@pytest.mark.parametrize(
+    ("count", "beside"), [(3, "bits"), (3, "noise_var"), (12, "pilots"), (300, "prefix_s")]
+)
+def test_frames_that_matlab_order_takes_for_antennas_get_the_option_that_helps(cli_error, count, beside):
+    grid = GRID.replace(num_rx=1)
+    arrays = arrays_of(grid, count)
+    more = {**arrays, "noise_var": np.full(count, 1e-10), "pilots": arrays["pilots"].repeat(count, axis=0)}
+    content = {"y": arrays["y"][:, 0].T, "pilots": arrays["pilots"].T, beside: np.transpose(more[beside])}
+    scipy.io.savemat("rx.mat", content)
+    assert "--axes y=tone,symbol,frame" in cli_error("receive", "rx.mat", "--matlab", "--modulation", "16qam")
+    layout = Layout(matlab=True, axes={"y": "tone,symbol,frame"})
+    opened = open_frames("rx.mat", layout, overrides={"grid.modulation": "16qam"})
+    assert opened.frames.y.shape == (count, 1, 7, 36)
+
+
+def test_antennas_that_are_taken_for_frames_get_the_option_that_helps(cli_error):
+    arrays = arrays_of(count=1)
+    np.savez("own.npz", **{**arrays, "y": arrays["y"][0]})
+    assert "--axes y=rx,symbol,tone" in cli_error("receive", "own.npz")
 
 
 def test_pilots_that_are_not_the_files_are_warned_of(cli):

@@ -1,5 +1,6 @@
 """Received frames and reception results on disk."""
 
+import math
 import warnings
 from typing import NamedTuple
 
@@ -59,6 +60,8 @@ def read_frames(
         if names is None:
             raise missing(file, "y")
         y = read_complex(file, names, "y", {"frame": None, "rx": grid.num_rx, **plane}, layout)
+        if len(file.entries[names[0]].shape) == 3 and "y" not in layout.axes:
+            _check_third_axis(file, y, grid, layout, pilots)
         found: dict[str, np.ndarray] = {"y": y} if pilots is None else {"y": y, "pilots": pilots.numpy()}
         shapes: dict[str, Sizes] = {
             "pilots": {"frame": None, "tx": grid.num_tx, **plane},
@@ -80,6 +83,28 @@ def read_frames(
             raise InputError(f"{file.path}: pilots is for {len(found['pilots'])} frames, and y has {len(y)}")
     tensors = {role: torch.from_numpy(np.require(array, requirements="W")) for role, array in found.items()}
     return RecordedFrames(tensors["y"], *(tensors.get(role) for role in RecordedFrames._fields[1:]))
+
+
+def _check_third_axis(
+    file: ArrayFile, y: np.ndarray, grid: Grid, layout: Layout, pilots: Tensor | None
+) -> None:
+    """Blame `y`, and not the array beside it, where its frames were read as antennas or the reverse."""
+    frames, antennas = y.shape[:2]
+    if (frames == 1) == (antennas == 1):
+        return
+    counts = {} if pilots is None or len(pilots) == 1 else {"pilots": float(len(pilots))}
+    for role, each in (("bits", grid.num_bits), ("noise_var", 1)):
+        if (names := locate(file, role, layout)) and (size := math.prod(file.entries[names[0]].shape)) > 1:
+            counts[role] = size / max(each, 1)
+    for role, count in counts.items():
+        if count == antennas:
+            other = "frame" if frames == 1 else "rx"
+            read = f"{antennas} antennas of one frame" if frames == 1 else f"{frames} frames of one antenna"
+            axes = f"tone,symbol,{other}" if layout.matlab else f"{other},symbol,tone"
+            raise InputError(
+                f"{file.path}: y was read as {read}, and {role} is for {antennas} "
+                f"frame{'s' * (antennas > 1)}; if y is [{axes.replace(',', ', ')}], give --axes y={axes}"
+            )
 
 
 def _symbols(file: ArrayFile, grid: Grid, layout: Layout, frames: int) -> np.ndarray | None:

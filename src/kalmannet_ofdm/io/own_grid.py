@@ -78,7 +78,9 @@ def read_grid(path: PathLike, layout: Layout, **keys: Any) -> OwnGrid:
     try:
         grid = Grid.from_pilots(torch.from_numpy(pilots[0].copy()), **chosen)
     except InputError as error:
-        raise InputError(f"the grid of {path}: {error}") from None
+        is_from_y = "num_rx" in str(error) and "num_rx" not in keys
+        advice = "; if that axis of y holds frames, name the axes, as in --axes y=tone,symbol,frame"
+        raise InputError(f"the grid of {path}: {error}{advice * is_from_y}") from None
     if (grid.prefix_s or 0) * grid.subcarrier_spacing_hz > 1:
         raise InputError(
             f"the grid of {path}: prefix_s of {grid.prefix_s:g} is longer than a symbol at a spacing of "
