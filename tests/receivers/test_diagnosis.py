@@ -67,6 +67,40 @@ def test_a_link_that_fits_gets_no_warning(preset, snr_db, count):
     assert causes(kn.Scenario.load(preset), snr_db, count=count) == []
 
 
+@torch.no_grad()
+def causes_under_auto(y, grid):
+    receiver = kn.load_receiver("auto", grid)
+    return diagnose(receiver, y, None, None, receiver(y).channel)
+
+
+@pytest.mark.parametrize("count", [2, 12])
+def test_frames_that_were_taken_for_antennas_are_named(count):
+    y = link(LTE.replace(num_rx=1)).simulate(count, 20).y
+    (found,) = causes_under_auto(y.transpose(0, 1), LTE.replace(num_rx=count))
+    assert f"the {count} antennas do not carry the same data" in found
+
+
+@pytest.mark.parametrize("gain", [0, 0.1, 0.25, 1])
+def test_a_weak_or_dead_antenna_is_not_taken_for_a_frame(gain):
+    y = link(profile="ETU", doppler_hz=300).simulate(4, 60).y * torch.tensor([1, gain])[:, None, None]
+    found = causes_under_auto(y + 0.1 * torch.randn_like(y), LTE)
+    assert not any("antennas" in cause for cause in found)
+
+
+def test_wide_guards_are_not_blamed_on_the_prior():
+    grid = LTE.replace(pilots=dict.fromkeys((0, 4, 7, 11), "16:6:55"))
+    y = link(grid.replace(null_tones=[*range(16), *range(56, 72)])).simulate(4, 30).y
+    (found,) = causes_under_auto(y, grid)
+    assert "look empty" in found
+
+
+def test_auto_is_not_told_to_use_auto():
+    frames = link().simulate(4, 20)
+    estimate = frames.channel * delayed(1e-6)
+    (found,) = diagnose(kn.load_receiver("auto", LTE), frames.y, None, None, estimate)
+    assert "too narrow" in found and "auto" not in found
+
+
 def test_benchmark_names_the_receiver_whose_prior_is_too_narrow():
     with pytest.warns(UserWarning) as said:
         kn.benchmark(link(profile="ETU"), ["ls", "ep", "ep:max_delay_s=5e-7", "perfect"], 20, 8)

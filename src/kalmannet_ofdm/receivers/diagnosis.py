@@ -17,6 +17,7 @@ from kalmannet_ofdm.receivers.base import Receiver
 
 MAX_FRAMES = 32
 _FEWEST_PILOTS = 6
+_FEWEST_PAIRS = 100
 _FAR_FROM_UNIT_DB = 13.0
 
 
@@ -94,20 +95,17 @@ def diagnose(
     inside, outside = survey.best_fits()
     noise = None if noise is None else noise[survey.frames]
     error = torch.minimum(inside.error, outside.error)
+    narrow = _prior(survey, error, missed, receiver.finds_levels)
     if is_simulated:
-        return (
-            _prefix(survey, inside, outside)
-            or _prior(survey, error, missed)
-            or _noise_too_small(missed, noise)
-        )
-    # Each of these would set off the later ones too.
+        return _prefix(survey, inside, outside) or narrow or _noise_too_small(missed, noise)
+    # Each of these would set off the later ones too, and empty tones spoil the estimate.
     return found + (
         _wrong_pilots(survey, error, missed, noise)
         or _prefix(survey, inside, outside)
         or ([] if found else _pilot_power(grid, y[survey.frames], sent[survey.frames], error / survey.power))
+        or _unrelated_antennas(grid, y[survey.frames], error)
         or _noise_too_large(error, noise)
-        or _prior(survey, error, missed)
-        or _noise_too_small(missed, noise)
+        or ([] if found else narrow or _noise_too_small(missed, noise))
     )
 
 
@@ -174,7 +172,32 @@ def _prefix(survey: PilotSurvey, inside: Fit, outside: Fit) -> list[str]:
     ]
 
 
-def _prior(survey: PilotSurvey, error: Tensor, missed: Tensor) -> list[str]:
+def _unrelated_antennas(grid: Grid, y: Tensor, noise: Tensor) -> list[str]:
+    """Frames that were taken for antennas, which the pilots alone cannot show.
+
+    On two antennas that hear one stream, y₁·y₂* is h₁·h₂*·|x|², so it changes as slowly as the channel.
+    """
+    if grid.num_tx > 1 or grid.num_rx == 1:
+        return []
+    data = grid.data_mask().repeat_interleave(grid.num_slots, dim=0)
+    power, strongest = abs2(y[..., data]).mean(dim=2).topk(2)
+    two = y.take_along_dim(strongest[..., None, None], dim=1)[power[:, 1] > 4 * noise]
+    z = (two[:, 0] * two[:, 1].conj()).sgn() * data
+    steps = [z[..., 1:] * z[..., :-1].conj(), z[:, 1:] * z[:, :-1].conj()]
+    coherences = [
+        float(step.sum(dim=(1, 2)).abs().sum() / step.count_nonzero())
+        for step in steps
+        if step.count_nonzero() >= _FEWEST_PAIRS
+    ]
+    if not coherences or max(coherences) > 0.15:
+        return []
+    return [
+        f"the {grid.num_rx} antennas do not carry the same data, so the LLRs mean nothing: if that axis "
+        "of y holds frames, name the axes, as in --axes y=tone,symbol,frame"
+    ]
+
+
+def _prior(survey: PilotSurvey, error: Tensor, missed: Tensor, is_auto: bool) -> list[str]:
     """A prior is too narrow if it fits the pilots that it saw worse than the survey predicts them unseen."""
     residual = abs2(missed).mean(dim=(1, 2))
     excess = residual / (error + 1e-4 * survey.power)
@@ -184,9 +207,10 @@ def _prior(survey: PilotSurvey, error: Tensor, missed: Tensor) -> list[str]:
     steady = torch.minimum(*(survey.fit(missed, w, 0.0).error for w in (WHOLE_PREFIX, (-1.0, 2.0))))
     in_delay = float((steady / residual)[excess >= 1.6].median()) < 0.7
     cause = "delay (a longer echo, or a timing offset)" if in_delay else "Doppler (or a carrier offset)"
+    advice = "remove any offset, or widen the prior" if is_auto else "use auto, or widen the prior"
     return [
         f"the prior is too narrow in {cause}: the estimate misses the pilots by "
-        f"{_db(excess.quantile(0.75)):.0f} dB more than a wide prior does; use auto, or widen the prior"
+        f"{_db(excess.quantile(0.75)):.0f} dB more than a wide prior does; {advice}"
     ]
 
 
