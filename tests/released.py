@@ -16,7 +16,7 @@ from kalmannet_ofdm.training.config import PredictorConfig, TrainConfig
 
 STORED = Path(__file__).parent / "stored"
 PACKAGES = ["", *(f".{name}" for name in ("channels", "kalman", "phy", "prediction", "prediction.pilots"))]
-PACKAGES += [".priors", ".receivers", ".sionna", ".wifi"]
+PACKAGES += [".priors", ".receivers", ".sionna", ".wifi", ".nr", ".native"]
 # Each case is a receiver, its scenario, and changes to that.
 CASES = {
     "unrolled-winner": ("unrolled", "winner", {}),
@@ -29,6 +29,8 @@ CASES = {
     "unrolled-multiplexed": ("unrolled", "siso", {"grid.space_time_code": "multiplex2", "grid.num_rx": 2}),
     **{name: (name, "siso", {}) for name in ("ls", "em", "ep", "ep-adaptive", "em-helix", "imm")},
     **{f"{name}-by-user": (name, "multi-access", {}) for name in ("ls", "em-ls", "em-mmse", "ep")},
+    "auto": ("auto", "winner", {}),
+    "auto-multiplexed": ("auto", "siso", {"grid.space_time_code": "multiplex2", "grid.num_rx": 2}),
     "lmmse": ("lmmse", "winner", {}),
     "turbo": ("ep:turbo=true", "alamouti-slow", {"coding.rate": "1/2"}),
 }
@@ -104,8 +106,15 @@ def outputs(case, y=None):
     return [y, *(x.flatten()[::8].to(torch.complex64 if x.is_complex() else torch.float32) for x in found)]
 
 
+def pinned(case):
+    """Its `outputs` in the release that first had it."""
+    files = [np.load(file) for file in STORED.glob("outputs-*.npz")]
+    return [torch.from_numpy(file[key]) for file in files for key in file if key.split()[0] == case]
+
+
 if __name__ == "__main__":
     lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in interface().items()]
     (STORED / f"interface-{kn.__version__}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    arrays = {f"{case} {i}": x.numpy() for case in [*CASES, "predictor"] for i, x in enumerate(outputs(case))}
+    new = [case for case in [*CASES, "predictor"] if not pinned(case)]
+    arrays = {f"{case} {i}": x.numpy() for case in new for i, x in enumerate(outputs(case))}
     np.savez_compressed(STORED / f"outputs-{kn.__version__}.npz", **arrays)

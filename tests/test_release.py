@@ -3,11 +3,9 @@
 import importlib
 import json
 
-import numpy as np
 import pytest
-import torch
 from references import assert_close
-from released import CASES, STORED, interface, outputs
+from released import CASES, STORED, interface, outputs, pinned
 
 from kalmannet_ofdm import _resources
 
@@ -55,14 +53,13 @@ def test_released_receivers_and_checkpoints_give_their_released_results(case, mo
     if case == "ep-by-user":
         # The release overshot on this frame. Without the safeguard, the loop must do the same.
         monkeypatch.setattr("kalmannet_ofdm.receivers.loop.steadied", lambda evidence, *_, **__: evidence)
-    with np.load(STORED / "outputs-0.1.0.npz") as stored:
-        y, *wanted = (torch.from_numpy(stored[key]) for key in stored if key.split()[0] == case)
+    y, *wanted = pinned(case)
     for found, value in zip(outputs(case, y)[1:], wanted, strict=True):
         assert_close(found, value, 1e-3)
 
 
 def test_every_released_checkpoint_is_pinned():
-    assert set(_resources.names(_resources.CHECKPOINTS, ".pt")) - {*CASES, "predictor"} <= {"auto"}
+    assert set(_resources.names(_resources.CHECKPOINTS, ".pt")) <= {*CASES, "predictor"}
 
 
 @pytest.mark.parametrize(

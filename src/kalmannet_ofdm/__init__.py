@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from kalmannet_ofdm.simulation.scenario import Scenario
     from kalmannet_ofdm.training.run import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Frames",
     "Grid",

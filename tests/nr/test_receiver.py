@@ -89,6 +89,19 @@ def test_each_user_has_its_own_mcs_and_layers():
     assert all(torch.equal(ours, bits) for ours, (_, bits) in zip(found, sent, strict=True))
 
 
+@pytest.mark.parametrize("kind", [1, 2])
+@torch.no_grad()
+def test_another_slots_dmrs_are_warned_of_and_a_weak_signal_is_not(kind, recwarn):
+    sender, later = (transmitter([[0], [1]], blocks=14, slot=slot, config_type=kind) for slot in (0, 7))
+    receiver = kn.nr.PUSCHReceiver(sender, 2, iterations=1, return_tb_crc_status=True)
+    x = later(1)[0]
+    for no in (1.5, 100.0):
+        assert not receiver(through_channel(x, 2, no), no, receiver.pilots_of(later))[1].any()
+    assert not [warning for warning in recwarn if "DMRS" in str(warning.message)]
+    with pytest.warns(UserWarning, match="slot number"):
+        receiver(through_channel(x, 2, 0.01), 0.01)
+
+
 def test_time_domain():
     sender = transmitter([[0], [2]], blocks=4, domain="time")
     x, bits = sender(2)

@@ -1,5 +1,6 @@
 """A receiver that is called as Sionna's `PUSCHReceiver` is."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,13 @@ from torch import Tensor, nn
 
 from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._precision import full_precision
+from kalmannet_ofdm._tensors import has_values
 from kalmannet_ofdm.errors import InputError, needs_extra
 from kalmannet_ofdm.io.export import export_blocks
 from kalmannet_ofdm.io.files import PathLike
 from kalmannet_ofdm.loading import load_receiver
 from kalmannet_ofdm.nr.allocation import allocation_of
+from kalmannet_ofdm.nr.dmrs import lacks_dmrs
 from kalmannet_ofdm.phy.fec.coding import Coding
 from kalmannet_ofdm.phy.fec.transport import TransportDecoder
 from kalmannet_ofdm.phy.grid import Grid
@@ -131,7 +134,10 @@ class PUSCHReceiver(nn.Module):
             no: the noise variance, a scalar or the leading axes of y. `auto` can do without.
             pilots: another slot's DMRS before precoding, from `pilots_of`; or one for each of the batch.
         """
-        bits, passed = self.blocks(*self._arguments(y, no), pilots)
+        samples, noise = self._arguments(y, no)
+        bits, passed = self.blocks(samples, noise, pilots)
+        if passed.is_cpu and has_values(passed) and not passed.any():
+            self._warn_of_other_dmrs(samples, noise, pilots)
         blocks = self._by_user(bits.to(y.real.dtype), [(users, size) for users, size, _ in self._shapes])
         status = list(passed.split([users for users, _, _ in self._shapes], dim=1))
         return (blocks, status if self.is_list else status[0]) if self.return_tb_crc_status else blocks
@@ -176,6 +182,16 @@ class PUSCHReceiver(nn.Module):
             )
         noise = None if no is None else torch.as_tensor(no, device=y.device)
         return y[:, 0], noise.squeeze(1) if noise is not None and noise.dim() > 1 else noise
+
+    def _warn_of_other_dmrs(self, y: Tensor, noise: Tensor | None, pilots: Tensor | None) -> None:
+        sent = self.grid.pilot_grid() if pilots is None else pilots
+        if lacks_dmrs(y.detach(), sent.reshape(-1, *sent.shape[-3:]), noise):
+            weak = "noise or interference" if noise is None else "interference"
+            warnings.warn(
+                "no block passed its CRC, and the DMRS do not fit the samples: check the slot number (see "
+                f"pilots_of) and the scrambling ids, unless the signal is far below the {weak}",
+                stacklevel=2,
+            )
 
     def _by_user(self, flat: Tensor, shapes: list[tuple[int, int]]) -> Any:
         parts = flat.split([users * size for users, size in shapes], dim=1)
