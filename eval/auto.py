@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from common import cached, db, find, measure, publish, rate, run_sections, table
+from common import cached, db, publish, run_sections, table
 
 import kalmannet_ofdm as kn
 
@@ -146,12 +146,5 @@ def links():
     publish("auto", "links", table(header, rows))
 
 
-def winner():
-    names, snr_db = ["lmmse", "auto", "unrolled", "perfect"], (10, 15, 20, 25)
-    found = measure("winner", names, snr_db, 2000)
-    rows = [[f"`{name}`", *(rate(find(found, name, snr)["ber"]) for snr in snr_db)] for name in names]
-    publish("auto", "winner", table(["BER", *(f"{snr} dB" for snr in snr_db)], rows))
-
-
 if __name__ == "__main__":
-    run_sections(links, winner)
+    run_sections(links)

@@ -31,7 +31,7 @@ from kalmannet_ofdm.evaluation.plots import new_figure, plot_curves
 FRAMES, SNRS = 10_000, (15, 20, 25)
 PAIRED = ["em", "ep", "unrolled", "perfect"]
 RIVALS = {
-    "winner": ["ls", "lmmse", "kalman", "ep-adaptive", "cnn", "kalmannet"],
+    "winner": ["ls", "lmmse", "kalman", "ep-adaptive", "cnn", "kalmannet", "auto"],
     "winner-impaired": ["ls", "lmmse", "kalman", "ep-adaptive", "cnn", "kalmannet"],
     "measured": ["ls", "lmmse", "kalman", "ep-adaptive"],
 }
@@ -62,7 +62,7 @@ def loss_db(rows, name, target):
 
 def headline():
     targets = [("winner", 1e-2), ("winner", 1e-3), ("winner-impaired", 1e-2), ("measured", 3e-2)]
-    names = ["ls", "lmmse", "cnn", "em", "ep", "ep-adaptive", "kalmannet", "unrolled"]
+    names = ["ls", "lmmse", "cnn", "em", "ep", "ep-adaptive", "kalmannet", "auto", "unrolled"]
     snrs = {"winner": range(12, 28, 3), "winner-impaired": range(18, 28, 3), "measured": range(12, 22, 3)}
     columns = []
     for scenario, target in targets:
@@ -126,10 +126,20 @@ def measured_limits():
 
 
 def coded():
-    snr, names = (
-        12,
-        ["ls", "lmmse", "kalman", "cnn", "em", "kalmannet", "ep", "ep-adaptive", "unrolled", "perfect"],
-    )
+    snr = 12
+    names = [
+        "ls",
+        "lmmse",
+        "kalman",
+        "cnn",
+        "em",
+        "kalmannet",
+        "ep",
+        "ep-adaptive",
+        "auto",
+        "unrolled",
+        "perfect",
+    ]
     columns = []
     for scenario, rivals in RIVALS.items():
         rows = measure(

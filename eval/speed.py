@@ -32,7 +32,13 @@ from kalmannet_ofdm.phy.fec.trellis import Trellis
 
 RELEASE = "e59132d"
 DEVICE = torch.device("cpu")
-MAIN = [("alamouti-fast", "ep"), ("winner", "em"), ("winner", "ep"), ("winner", "unrolled")]
+MAIN = [
+    ("alamouti-fast", "ep"),
+    ("winner", "em"),
+    ("winner", "ep"),
+    ("winner", "unrolled"),
+    ("winner", "auto"),
+]
 
 
 def side(call):
@@ -265,12 +271,8 @@ def rivals():
 
 
 def batches():
-    body = []
-    for scenario, name in MAIN:
-        prepare = peers.whole_receiver(scenario, name, DEVICE)
-        body.append(
-            [f"`{name}` on `{scenario}`", *(f"{n / seconds(prepare(n)):.0f}" for n in (1, 16, 64, 256, 1024))]
-        )
+    prepare = peers.whole_receiver("winner", "auto", DEVICE)
+    body = [["`auto` on `winner`", *(f"{n / seconds(prepare(n)):.0f}" for n in (1, 16, 64, 256, 1024))]]
     chosen = kn.Scenario.load("winner")
     with tempfile.TemporaryDirectory() as folder:
         path = kn.export_receiver(kn.load_receiver("ep", chosen), Path(folder) / "receiver.pt")
@@ -358,7 +360,7 @@ def imm():
 def readiness():
     """The meta device has no values, so any wait for one would fail there; it takes a GPU's path."""
     body = []
-    for scenario, name in [*MAIN, ("winner", "auto")]:
+    for scenario, name in MAIN:
         chosen, counts = kn.Scenario.load(scenario), []
         receiver, y = kn.load_receiver(name, chosen).to("meta"), chosen.simulate(1, 15).y.to("meta")
         for frames in (64, 4096):
