@@ -41,5 +41,7 @@ def test_a_compiled_graph_may_hold_the_operators_and_an_export_never_does(both):
     x, graphs = torch.randn(2, 3, 2, 1, 5, dtype=torch.complex64), []
     compiled = torch.compile(Power(), fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)
     torch.testing.assert_close(compiled(x), x.abs().square().mean(dim=[2, 3]))
-    assert "kalmannet_ofdm.misfit" in str(graphs[0].graph)
+    # Some releases of torch call every compilation an export.
+    is_export = torch.compile(lambda x: x[: torch.compiler.is_exporting()], backend="eager")(x).numel() > 0
+    assert ("kalmannet_ofdm.misfit" in str(graphs[0].graph)) != is_export
     assert "kalmannet_ofdm" not in str(torch.export.export(Power(), (x,)).graph)
