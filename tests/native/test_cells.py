@@ -100,6 +100,7 @@ def test_the_safeguard_equals_torch(both, seed, tones, apart, wary, double):
     # The frames' surprises run from too small to act on, through both ramps, to gross.
     size = torch.tensor([0.1, 1.8, 2.2, 7.5, 9.0, 1e4]).view(-1, 1, 1, 1, 1)
     z = precision * channel + (size * precision).sqrt() * randn(*channel.shape)
+    z[0, 0, ..., 0] += 25 * precision[0, 0, ..., 0].sqrt()
     energy = torch.rand(6, 3, links, links, tones) + (0j if apart else 0)
     rest = (
         energy,

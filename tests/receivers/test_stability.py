@@ -28,3 +28,10 @@ def test_a_broadcast_with_a_quarter_of_its_pilots(name, data):
     channel = signal.hand_set(name)
     assert signal.hidden_error_db(channel).max() < -5
     assert signal.symbol_errors(channel) < signal.symbol_errors(signal.hand_set("em"))
+
+
+@torch.no_grad()
+def test_ep_does_not_oscillate_at_the_edge_of_a_band(data):
+    signal = shortwave.Broadcast(data("shortwave") / "kuwait.npz", quarter=True, frames=slice(20, 28))
+    worst = {name: signal.hidden_error_db(signal.hand_set(name)).max() for name in ("em", "ep")}
+    assert worst["ep"] < worst["em"] + 2

@@ -34,8 +34,9 @@ def steadied(
     """`evidence` with d raised where it would overshoot, but never past the slope of g. Pilots keep theirs.
 
     Under the model, the surprise |g|²/d has a mean of about 1, and a frame near that is left alone.
-    One with gross surprises gets at least d = |g|²/4. If `wary`, one whose cells are all somewhat
-    surprising, because its prior or noise level is wrong, takes steps as short as EM's.
+    One with gross surprises gets at least d = |g|²/4. If `wary`, so does a single cell whose surprise is
+    in the hundreds, as at a band's edge; and a frame whose cells are all somewhat surprising, because
+    its prior or noise level is wrong, takes steps as short as EM's.
 
     Args:
         evidence: of `ep_evidence` or `evidence_apart`, about `channel` H° with `variance` v°.
@@ -61,6 +62,8 @@ def steadied(
     shares = _shares(data)
     gross = (_frame_mean(surprise.clamp(max=2000.0), shares) - 7).clamp(0.0, 1.0)
     misfit = (4 * (_frame_mean(surprise.clamp(max=30.0), shares) - 1.65)).clamp(0.0, 1.0) if wary else gross
+    if wary:
+        gross = torch.maximum(gross, (surprise * data / 300 - 1).clamp(0.0, 1.0))
     if z.is_cpu and has_values(z) and not bool((gross + misfit).any()):
         return evidence
     total = e.sum(dim=3, keepdim=True) if e.shape[3] > 1 else e

@@ -100,34 +100,39 @@ int steady(const Array* arrays, const Index* options, int threads) {
         power += (cells.complex(arrays[INFORMATION], i, k) - cells.complex(arrays[CHANNEL], i, k) * own).abs2();
     return power / (T(rx * width) * lift * lift);
   };
+  auto surprise_of = [&](const Cells<T>& cells) {
+    Vector<T> sum{};
+    for (Index j = 0; j < links; j++) {
+      const Vector<T> own = cells.real(arrays[PRECISION], 0, j);
+      sum += pull(cells, j, own, 1 + own * cells.real(arrays[VARIANCE])) / (own + T(1e-9));
+    }
+    return sum * (1 / T(links));
+  };
 
   return parallel(shape.size[0], threads, 0, [&](Index frame, void*) {
-    Vector<T> cells_used{}, gross{}, mild{};
+    Vector<T> cells_used{}, gross{}, mild{}, worst{};
     for (Index block = 0; block < shape.size[1]; block++)
       for_row<T>(frame, block, shape.size[4], [&](const Cells<T>& cells) {
-        Vector<T> surprise{}, data = cells.real(arrays[DATA], 0, 0);
-        for (Index j = 0; j < links; j++) {
-          const Vector<T> own = cells.real(arrays[PRECISION], 0, j);
-          surprise += pull(cells, j, own, 1 + own * cells.real(arrays[VARIANCE])) / (own + T(1e-9));
-        }
+        Vector<T> surprise = surprise_of(cells), data = cells.real(arrays[DATA], 0, 0);
         for (Index lane = cells.count; lane < LANES<T>; lane++) data[lane] = 0;
-        surprise *= 1 / T(links), cells_used += data;
+        cells_used += data, worst = larger(worst, surprise * data);
         gross += at_most(surprise, T(2000)) * data, mild += at_most(surprise, T(30)) * data;
       });
     const T count = std::max(total_of<T>(cells_used), T(1)), wary = options[0];
     const T first = std::clamp<T>(total_of<T>(gross) / count - 7, 0, 1);
     const T second = wary * std::clamp<T>(4 * (total_of<T>(mild) / count - T(1.65)), 0, 1);
-    if (first == 0 && second == 0) return;
+    if (first == 0 && second == 0 && !any(wary * worst > 300)) return;
 
     for (Index block = 0; block < shape.size[1]; block++)
       for_row<T>(frame, block, shape.size[4], [&](const Cells<T>& cells) {
         const Vector<T> variance = cells.real(arrays[VARIANCE]);
+        const Vector<T> share = at_most(at_least(wary * surprise_of(cells) / 300 - 1, first), T(1));
         Vector<T> total = cells.real(arrays[NOISE]);
         for (Index j = 0; j < links; j++) total += cells.real(arrays[ENERGY], 0, j) * variance;
         for (Index j = 0; j < links; j++) {
           const Vector<T> own = cells.real(arrays[PRECISION], 0, j), lift = 1 + own * variance;
           const Vector<T> slope = cells.real(arrays[ENERGY], 0, j) / total;
-          const Vector<T> floor = larger(slope * second, smaller(lift * slope, pull(cells, j, own, lift) * T(0.25)) * first);
+          const Vector<T> floor = larger(slope * second, smaller(lift * slope, pull(cells, j, own, lift) * T(0.25)) * share);
           const Vector<T> extra = at_least(floor - own, T(0)) * cells.real(arrays[DATA], 0, 0);
           cells.store(arrays[PRECISION], 0, j, own + extra);
           for (Index i = 0; i < rx; i++)
