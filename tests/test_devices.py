@@ -132,6 +132,7 @@ def test_a_file_without_noise_is_received_and_benchmarked(cli):
     own = ["own.npz", "--modulation", "16qam", "--device", "cuda"]
     with PretendCuda() as device:
         assert "SNR" in cli("receive", *own, "--equalised")
+        assert "SNR" in cli("receive", *own, "--lag", 1)
         assert "hidden pilots" in cli("benchmark", *own, "--receivers", "ls,em") and device.calls
 
 

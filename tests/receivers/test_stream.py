@@ -1,12 +1,15 @@
 """Streams of receivers that adapt their prior, and exported streams."""
 
 import json
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from references import assert_close
 
 import kalmannet_ofdm as kn
+from kalmannet_ofdm.evaluation import recorded
 from kalmannet_ofdm.receivers import ContinuousReceiver, StreamingReceiver
 from kalmannet_ofdm.receivers.stream_state import to_tensors
 
@@ -153,3 +156,34 @@ def test_bad_input_is_refused(tmp_path):
     for message, call in faults.items():
         with pytest.raises(kn.InputError, match=message):
             call()
+
+
+@pytest.mark.parametrize(
+    ("name", "lag", "code"),
+    [("ep", 0, "single"), ("em", 9, "single"), ("auto", 2, "single"), ("ep", 1, "alamouti")],
+)
+def test_receive_with_a_lag_is_one_stream_through_the_files_batches(cli, monkeypatch, name, lag, code):
+    monkeypatch.setattr(recorded, "default_batch_size", lambda *_: 2)
+    slots = 2 if code == "alamouti" else 1
+    short, signal = (
+        link(4 * slots, space_time_code=code),
+        link(20 * slots, space_time_code=code).simulate(1, 15),
+    )
+    Path("link.yaml").write_text(json.dumps({"grid": short.grid.plain(), "channel": CHANNEL}))
+    np.savez("rx.npz", y=3 * torch.cat(signal.y.split(4 * slots, dim=2)), noise_var=9 * NOISE)
+    cli("receive", "rx.npz", "--scenario", "link.yaml", "--receiver", name, "--gain", 3, "--lag", lag)
+    llr, channel, _ = whole(StreamingReceiver(kn.load_receiver(name, short), lag), signal.y, NOISE, slots)
+    with np.load("result.npz") as result:
+        found_llr, found = (torch.from_numpy(result[key]) for key in ("llr", "channel"))
+    assert_close(found_llr.view(1, -1), llr, 1e-3)
+    assert_close(torch.cat(found.split(1), dim=3), 3 * channel, 1e-3)
+    assert ((llr > 0) != signal.bits).double().mean() < 0.02
+
+
+def test_receive_with_a_lag_takes_a_files_own_pilots_unless_they_change(cli, cli_error):
+    signal, turn = link(12).simulate(1, 25), torch.tensor([1, 1j, -1]).view(3, 1, 1, 1)
+    y, pilots = torch.cat(signal.y.split(4, dim=2)), link().grid.pilot_grid()
+    np.savez("fixed.npz", y=-y, pilots=-pilots, bits=1 - signal.bits.view(3, -1))
+    assert "BER 0\n" in cli("receive", "fixed.npz", "--modulation", "qpsk", "--lag", 2)
+    np.savez("changing.npz", y=turn * y, pilots=turn * pilots)
+    assert "own pilots" in cli_error("receive", "changing.npz", "--modulation", "qpsk", "--lag", 2)

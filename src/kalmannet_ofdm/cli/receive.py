@@ -38,6 +38,9 @@ if TYPE_CHECKING:
 @click.option(
     "--continuous", is_flag=True, help="The frames follow one another: carry the channel across them."
 )
+@click.option(
+    "--lag", type=int, metavar="N", help="As --continuous, but as a stream that waits N blocks for each."
+)
 @click.option("--plot", metavar="FILE", help="Also draw the channel and the constellation, as a PNG.")
 @options.layout
 @options.device
@@ -52,6 +55,7 @@ def receive(
     out: str,
     equalised: bool,
     continuous: bool,
+    lag: int | None,
     plot: str | None,
     layout: Any,
     device: str,
@@ -91,6 +95,7 @@ def receive(
             opened.scenario.coding,
             equalised=equalised or bool(plot),
             continuous=continuous,
+            lag=lag,
             progress=progress,
         )
     click.echo(

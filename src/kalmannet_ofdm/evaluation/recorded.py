@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from kalmannet_ofdm._tensors import abs2
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.evaluation.consecutive import Arguments, in_sequence
 from kalmannet_ofdm.evaluation.metrics import decibels
 from kalmannet_ofdm.evaluation.monte_carlo import default_batch_size
 from kalmannet_ofdm.io.frames import RecordedFrames
 from kalmannet_ofdm.phy import Coding, Grid, Transmitter, make_codec
 from kalmannet_ofdm.phy.detection.linear import equalise
 from kalmannet_ofdm.receivers.base import Receiver, Reception
-from kalmannet_ofdm.receivers.continuous import ContinuousReceiver
 from kalmannet_ofdm.receivers.diagnosis import some_frames, spreads
 from kalmannet_ofdm.receivers.levels import estimate_noise, find_gain, noise_around
 from kalmannet_ofdm.receivers.oracles import Oracle, Truth
@@ -34,24 +33,28 @@ def receive_recorded(
     *,
     equalised: bool = False,
     continuous: bool = False,
+    lag: int | None = None,
     progress: Callable[[float], None] = lambda done: None,
 ) -> Result:
     """`llr`, `channel`, `channel_var`, `noise_var` and `gain` in the file's own units, on the CPU.
 
     With `coding` there is also the decoded `message`, and on request the `equalised` symbols.
     See `find_gain` for `gain`. `continuous` frames follow one another, and are smoothed with memory.
+    With a `lag` they do too, and each block is smoothed with only that many later ones.
     """
     if isinstance(receiver, Oracle) and frames.noise_var is None:
         raise InputError("an oracle needs the file's noise_var")
-    device = receiver.detector.pilots.device
+    device, continuous = receiver.detector.pilots.device, continuous or lag is not None
     scale = find_gain(receiver, frames.y, frames.noise_var, gain, continuous=continuous)
     codec = None if coding is None else make_codec(receiver.grid, coding).to(device)
     if continuous and gain == "frame":
         raise InputError("continuous frames share one gain, so gain cannot be 'frame'")
-    call = _with_memory(receiver) if continuous else receiver
+    indices = torch.arange(len(scale)).split(default_batch_size(receiver.grid, device))
+    batches = (_arguments(receiver, frames.select(index), scale[index]) for index in indices)
+    received = in_sequence(receiver, batches, lag) if continuous else ((x, receiver(*x)) for x in batches)
     result: Result = {}
-    for index in torch.arange(len(scale)).split(default_batch_size(receiver.grid, device)):
-        found = _receive_batch(receiver, call, frames.select(index), scale[index], equalised)
+    for index, (arguments, reception) in zip(indices, received):
+        found = _in_file_units(receiver, arguments, reception, scale[index], equalised)
         if codec is not None:
             found["message"] = codec.decode(found["llr"])
         for name, values in found.items():
@@ -62,42 +65,29 @@ def receive_recorded(
     return result
 
 
-def _with_memory(receiver: Receiver) -> Callable[..., Reception]:
-    """A function that takes batches of consecutive frames, and remembers across its calls."""
-    continuous, state = ContinuousReceiver(receiver), None
-
-    def call(*arguments: Tensor | None) -> Reception:
-        nonlocal state
-        y, parts = arguments[0], []
-        assert y is not None
-        for t in range(len(y)):
-            frame, noise, pilots = (x if x is None or len(x) == 1 else x[t : t + 1] for x in arguments)
-            found, state = continuous(frame, noise, state, pilots)
-            parts.append(found)
-        return Reception(*map(torch.cat, zip(*parts)))
-
-    return call
-
-
-def _receive_batch(
-    receiver: Receiver, call: Callable[..., Reception], frames: RecordedFrames, scale: Tensor, equalised: bool
-) -> Result:
+def _arguments(receiver: Receiver, frames: RecordedFrames, scale: Tensor) -> Arguments:
     device, unit = receiver.detector.pilots.device, scale[:, None, None, None]
     y = (frames.y / unit).to(device)
     noise = None if frames.noise_var is None else (frames.noise_var / scale**2).to(device)
     if noise is None and not receiver.finds_levels:
         noise = estimate_noise(receiver, y, frames.pilots)
-    arguments: list[Any] = [y, noise, frames.pilots]
+    arguments: Arguments = [y, noise, frames.pilots]
     if isinstance(receiver, Oracle):
         channel = None if frames.channel is None else frames.channel / unit[..., None]
         arguments.append(Truth(channel, None if frames.bits is None else frames.bits.to(device)))
-    found = call(*arguments)
+    return arguments
+
+
+def _in_file_units(
+    receiver: Receiver, arguments: Arguments, found: Reception, scale: Tensor, equalised: bool
+) -> Result:
+    y, noise, pilots = arguments[:3]
     gain = scale
     if noise is None or receiver.finds_levels:
-        noise = noise_around(receiver, y, frames.pilots, found)
+        noise = noise_around(receiver, y, pilots, found)
         power = abs2(found.channel[..., receiver.detector.used]).mean(dim=(1, 2, 3, 4))
         gain = scale * power.sqrt().to(scale)
-    unit = unit[..., None].to(found.channel_var)
+    unit = scale[:, None, None, None, None].to(found.channel_var)
     return {
         "llr": found.llr,
         "channel": found.channel * unit,

@@ -1,0 +1,70 @@
+"""A file's frames as one signal: each is received with memory of those before, or by a stream."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.receivers.base import Receiver, Reception
+from kalmannet_ofdm.receivers.continuous import ContinuousReceiver
+from kalmannet_ofdm.receivers.stream import StreamingReceiver
+
+Arguments = list[Any]  # a receiver's y, noise_var and pilots
+
+
+def in_sequence(
+    receiver: Receiver, batches: Iterable[Arguments], lag: int | None
+) -> Iterator[tuple[Arguments, Reception]]:
+    """Each batch with its reception. With a `lag`, it reads that many blocks ahead."""
+    waiting: deque[Arguments] = deque()
+
+    def frames() -> Iterator[Arguments]:
+        for batch in batches:
+            waiting.append(batch)
+            for t in range(len(batch[0])):
+                yield [x if x is None or len(x) == 1 else x[t : t + 1] for x in batch]
+
+    if lag is None:
+        found = _with_memory(ContinuousReceiver(receiver), frames())
+    else:
+        found = _as_frames(_streamed(StreamingReceiver(receiver, lag), frames()), receiver.grid.num_blocks)
+    for first in found:
+        batch = waiting.popleft()
+        yield batch, Reception(*map(torch.cat, zip(first, *islice(found, len(batch[0]) - 1))))
+
+
+def _with_memory(receiver: ContinuousReceiver, frames: Iterable[Arguments]) -> Iterator[Reception]:
+    state = None
+    for y, noise, pilots in frames:
+        found, state = receiver(y, noise, state, pilots)
+        yield found
+
+
+def _streamed(stream: StreamingReceiver, frames: Iterable[Arguments]) -> Iterator[Reception]:
+    grid, state = stream.receiver.grid, None
+    own = grid.pilot_grid()
+    for y, noise, pilots in frames:
+        _check_pilots(pilots, own)
+        for block in y.split(grid.num_slots, dim=2):
+            found, state = stream(block, noise, state)
+            if found.channel.shape[3]:
+                yield found
+    yield from stream.finish(state)
+
+
+def _check_pilots(pilots: Tensor | None, own: Tensor) -> None:
+    if pilots is not None and not torch.allclose(pilots.to(own), own, rtol=1e-3, atol=1e-6):
+        raise InputError(
+            "a stream with a lag needs the grid's own pilots in every frame, and this file has others; "
+            "--continuous takes them"
+        )
+
+
+def _as_frames(blocks: Iterator[Reception], count: int) -> Iterator[Reception]:
+    while frame := list(islice(blocks, count)):
+        llr, channel, variance = zip(*frame)
+        yield Reception(torch.cat(llr, dim=1), torch.cat(channel, dim=3), torch.cat(variance, dim=3))
