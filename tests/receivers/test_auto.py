@@ -6,6 +6,7 @@ import torch
 from references import assert_close, bit_error_rate
 
 import kalmannet_ofdm as kn
+from kalmannet_ofdm.estimation.crosstalk import unresolved
 from kalmannet_ofdm.receivers.auto import schedule_for
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
@@ -92,3 +93,43 @@ def test_a_prior_can_be_stated_by_its_bounds():
     assert_close(prior.parts()["time_correlation"][:12].real, torch.sinc(200 * lags).double(), 1e-5)
     with pytest.raises(kn.InputError, match="in seconds"):
         kn.load_receiver("ep", grid, max_delay_s=5)
+
+
+def multiplexed(streams, tones, step, rows, prefix=1 / 14):
+    grid = kn.Grid(
+        num_tones=tones,
+        num_ofdm_symbols=14,
+        prefix_s=prefix / 15e3,
+        pilots=dict.fromkeys(rows, tones // step),
+        space_time_code=f"multiplex{streams}",
+        num_rx=streams,
+        modulation="64qam",
+    )
+    delays = [share * grid.prefix_duration for share in (0, 0.15, 0.5)]
+    return kn.Scenario(
+        grid=grid, channel={"model": "jakes", "delays_s": delays, "powers_db": [0, -2, -8], "doppler": 0.005}
+    )
+
+
+@pytest.mark.parametrize(
+    ("layout", "is_apart"),
+    [
+        ((2, 24, 3, (2, 11)), False),
+        ((2, 84, 3, (2,)), False),
+        ((4, 84, 2, (2, 11)), False),
+        ((2, 84, 6, (2, 7, 11), 1 / 4), False),
+        ((2, 120, 4, (0, 1)), False),
+        ((2, 120, 2, (2, 11)), True),
+    ],
+)
+def test_streams_that_share_pilot_cells_are_told_apart(layout, is_apart):
+    scenario = multiplexed(*layout)
+    frames, receiver = scenario.simulate(3, 33), kn.load_receiver("auto", scenario.grid)
+    assert (receiver(frames.y).channel - frames.channel).abs().square().mean() < 1e-3
+    assert receiver.streams_apart == is_apart
+
+
+def test_what_shared_pilots_leave_unresolved_has_its_closed_form_on_a_flat_channel():
+    flat, sign = torch.ones(8, 1, dtype=torch.complex128), (-1.0) ** torch.arange(8)
+    assert unresolved(torch.stack([sign**2, sign]), flat, 0.1) == pytest.approx(1 / (1 + 8 / 0.1))
+    assert unresolved(torch.stack([sign, sign]), flat, 0.1) == pytest.approx((1 + 1 / (1 + 16 / 0.1)) / 2)

@@ -11,6 +11,7 @@ from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._precision import full_precision
 from kalmannet_ofdm._tensors import has_values
 from kalmannet_ofdm.errors import InputError, needs_extra
+from kalmannet_ofdm.estimation.crosstalk import needs_joint_estimate
 from kalmannet_ofdm.io.export import export_blocks
 from kalmannet_ofdm.io.files import PathLike
 from kalmannet_ofdm.loading import load_receiver
@@ -19,7 +20,6 @@ from kalmannet_ofdm.nr.dmrs import lacks_dmrs
 from kalmannet_ofdm.phy.fec.coding import Coding
 from kalmannet_ofdm.phy.fec.transport import TransportDecoder
 from kalmannet_ofdm.phy.grid import Grid
-from kalmannet_ofdm.phy.pusch import alike_layers
 from kalmannet_ofdm.receivers.blocks import BlockReceiver
 from kalmannet_ofdm.receivers.loop import KalmanReceiver
 from kalmannet_ofdm.receivers.oracles import Oracle
@@ -31,12 +31,9 @@ _SIONNA_PARTS = ("channel_estimator", "mimo_detector", "tb_decoder", "stream_man
 def _auto_options(grid: Grid) -> dict[str, Any]:
     # Four turns make five calls of the decoder, which divide its 20 iterations.
     options: dict[str, Any] = {"iterations": 4}
-    pilots = grid.pilot_grid()[:, int(grid.pilot_mask().any(dim=1).nonzero()[0])]
-    band, shares_cells = 72 if grid.num_tx <= 4 else 48, bool(((pilots != 0).sum(dim=0) > 1).any())
-    # Code-division ports leak into one another if few tones hold them, or if they differ only over time.
-    # They are then estimated jointly, in bands that keep this affordable.
-    if (shares_cells and grid.num_tones <= band) or alike_layers(pilots.T.numpy()):
-        options.update(streams_apart=False, band=band)
+    if needs_joint_estimate(grid, Scenario(grid=grid).build_prior()):
+        # Narrow bands keep a joint estimate affordable.
+        options.update(streams_apart=False, band=72 if grid.num_tx <= 4 else 48)
     return options
 
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from kalmannet_ofdm._tensors import from_pairs, to_pairs
+from kalmannet_ofdm.estimation.crosstalk import needs_joint_estimate
 from kalmannet_ofdm.estimation.evidence import misfit, trace
-from kalmannet_ofdm.estimation.kalman import Plan
+from kalmannet_ofdm.estimation.kalman import MAX_STATES, Plan
 from kalmannet_ofdm.estimation.noise import frame_gain, noise_from_cavity, noise_of_empty_tones
 from kalmannet_ofdm.phy.detection.detector import best_equaliser
 from kalmannet_ofdm.phy.detection.observation import (
@@ -41,8 +42,9 @@ class AutoReceiver(UnrolledReceiver):
 
     Each frame is scaled to unit channel power. Its noise is found from the pilots and again in
     every turn, and the prior network moves the delay profile and the Doppler of each stream
-    wherever the evidence points. Options are those of `UnrolledReceiver`; `streams_apart=False`
-    estimates multiplexed streams jointly, at a cost that is cubic in their number.
+    wherever the evidence points. Options are those of `UnrolledReceiver`, and `streams_apart`: whether
+    multiplexed streams are estimated one by one, or jointly at a cost that is cubic in their number.
+    By default their pilots decide.
     """
 
     slower: Tensor
@@ -53,9 +55,12 @@ class AutoReceiver(UnrolledReceiver):
         prior: Prior,
         *,
         plan: Plan | None = None,
-        streams_apart: bool = True,
+        streams_apart: bool | None = None,
         **options: Any,
     ):
+        if streams_apart is None:
+            is_too_large = grid.num_tx * prior.rank * prior.order > MAX_STATES
+            streams_apart = is_too_large or not needs_joint_estimate(grid, prior)
         is_white = prior.rx_correlation is None and prior.tx_correlation is None
         plan = (plan or Plan())._replace(streams_apart=streams_apart and is_white)
         options = {
