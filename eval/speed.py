@@ -202,7 +202,7 @@ def receivers():
     body = []
     for scenario, name, frames in cases:
         ours, theirs, _ = against_release(scenario, name, frames)
-        own, plain, old = timed.race(side(ours), side(torch_alone(ours)), theirs, rounds=3, budget=0.1)
+        own, plain, old = timed.race(side(ours), side(torch_alone(ours)), theirs, rounds=8, budget=0.1)
         body.append(
             [f"`{name}` on `{scenario}`, {frames} frames", *(f"{x * 1e3:.1f}" for x in (own, plain, old))]
         )
@@ -210,7 +210,7 @@ def receivers():
         speed_jobs.training_step(str(DEVICE)),
         release().side("training_step", device=str(DEVICE)),
     )
-    times = timed.race(side(step), side(torch_alone(step)), old_step, rounds=8, budget=0)
+    times = timed.race(side(step), side(torch_alone(step)), old_step, rounds=16, budget=0)
     body.append(["a training step of `unrolled` on `winner`, 24 frames", *(f"{x * 1e3:.0f}" for x in times)])
     publish("speed", "receivers", table(["ms a call", "as installed", "torch alone", "release 0.1.0"], body))
 

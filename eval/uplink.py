@@ -290,7 +290,7 @@ def figure():
     for (label, values), marker in zip(PUBLISHED.items(), "s^Dv*"):
         style = {"color": "grey", "marker": marker, "markerfacecolor": "none", "linewidth": 0.6}
         axes.plot(values[:2], [0.1, 0.01], label=f"published, not run here: {label}", **style)
-    axes.set(yscale="log", ylim=(2e-3, 0.6), xlabel="Eb/N0 (dB)", ylabel="Transport block error rate")
+    axes.set(yscale="log", ylim=(7e-4, 0.7), xlabel="Eb/N0 (dB)", ylabel="Transport block error rate")
     axes.set_title("5G NR uplink: 2 users, 4 antennas, 16-QAM, 132 resource blocks")
     drawn.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=8)
     publish_figure(drawn, "uplink")
