@@ -37,7 +37,9 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
                 text = f"from {name[1]} import *"
             if language == "python":
                 exec(text, scope)
-            for line in re.findall(r"(?:^kalmannet-ofdm|-m kalmannet_ofdm) ([^#\n]*)", text, re.M):
+            for line in re.findall(
+                r"(?:^kalmannet-ofdm|-m kalmannet_ofdm) ([^#\n]*)", text.replace("\\\n", " "), re.M
+            ):
                 command, *arguments = _repeat_option(shlex.split(line), "--channels")
                 commands.commands[command].make_context(command, list(arguments))
                 if language == "sh":
