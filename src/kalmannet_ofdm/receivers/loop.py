@@ -15,6 +15,7 @@ from kalmannet_ofdm._arrays import accepts_arrays
 from kalmannet_ofdm._precision import full_precision
 from kalmannet_ofdm._tensors import has_values
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.estimation.crosstalk import senders
 from kalmannet_ofdm.estimation.evidence import (
     Evidence,
     diagonal,
@@ -131,7 +132,7 @@ class KalmanReceiver(Receiver):
         self.streams_apart = getattr(self.estimator, "streams", 1) > 1
         if self.streams_apart and not self.is_ep:
             raise InputError("streams can be estimated apart only under the rule ep")
-        shares_pilots = self.streams_apart and bool(((grid.pilot_grid() != 0).sum(dim=0) > 1).any())
+        shares_pilots = self.streams_apart and bool(senders(grid).max() > 1)
         self.pilot_turns = 2 if shares_pilots else 0
         self.scales_antennas = prior.mean is None and prior.rx_correlation is None
         self.to(prior.basis.device, prior.basis.dtype)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from kalmannet_ofdm._tensors import abs2, from_pairs
 from kalmannet_ofdm.errors import InputError, needs_extra
+from kalmannet_ofdm.estimation.crosstalk import senders
 from kalmannet_ofdm.phy.detection.observation import Observation
 from kalmannet_ofdm.phy.grid import Grid
 from kalmannet_ofdm.phy.resource_grid import to_resource_grid
@@ -31,7 +32,7 @@ class SionnaReceiver(Receiver):
             order = f"s-{order}"
         self.prior, self.order = prior, order
         self._estimators: dict[tuple[str, str], Any] = {}
-        if grid.num_slots > 1 or ((grid.pilot_grid() != 0).sum(dim=0) > 1).any():
+        if grid.num_slots > 1 or senders(grid).max() > 1:
             raise InputError(
                 "Sionna's estimators need one transmit antenna, or streams whose pilots share no cell"
             )
