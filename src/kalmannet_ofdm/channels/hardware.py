@@ -30,6 +30,8 @@ class Hardware(Settings):
             Users are those of the grid. Without any, they share the transmit antennas equally.
         fft_size: samples in a symbol, less its prefix; by default a power of two, at least twice the band.
         within_symbol: the channel moves within a symbol too, along a polynomial through its neighbours.
+            That is a cubic through the seven nearest, true to −60 dB up to a Doppler of 5 % of the symbol
+            rate.
     """
 
     transmitter: Annotated[

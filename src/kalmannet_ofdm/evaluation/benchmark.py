@@ -72,6 +72,37 @@ def benchmark(
             combination is run, and each row carries its own.
         cost: also measure each receiver's FLOPs, latency and memory.
         out: a folder for the report, in which an interrupted call is resumed.
+
+    Returns:
+        A dict whose `receivers` has the report's first two tables, with a line for each receiver:
+
+        - `snr_at_target_db`, `ebn0_at_target_db`: what it needs, between the SNRs either side of the target.
+        - `loss_db`: its distance from the row that knows the channel, such as `perfect`.
+        - `gain_db`, `gain_over`: its lead over the best row that has no weights and is no oracle.
+        - For 10 % block errors these are `…_target_bler_db`, `bler_loss_db` and `bler_gain_…`. Each has
+          `…_low_db` and `…_high_db`, which hold bounds where a curve does not cross the target.
+        - `parameters`: the real numbers that training sets.
+        - `mflop`: millions of real operations on one frame, in products, convolutions, solves, FFTs and
+          elementwise work. A complex multiply-add is eight. The compiled kernels make no difference.
+        - `latency_ms`: the median time of up to seven calls on one frame.
+        - `frames_per_second`: in batches, over all SNRs.
+        - `peak_memory_mb`: the receiver's own tensors, and the most that a call on one frame holds at
+          once, but not a library's scratch space.
+
+        Its `rows`, like results.csv, have a line for each receiver and SNR:
+
+        - `ber`, `fer`: bit and frame error rates before the decoder; `coded_ber`, `bler`: those after it.
+          `…_low` and `…_high` are the ends of a 95 % interval.
+        - `frames`, `units`: the frames that ran, and how many independent observations they are.
+        - `goodput_mbps`: on a coded scenario, the message bits of correct codewords.
+        - `nmse_db`, `nmse_median_db`, `nmse_predicted_db`: the channel error pooled, its median over
+          frames, and what `channel_var` claims. A grid of pilots alone has only the NMSE columns, and a
+          network without a channel has none.
+        - `nmse_gain_db`, `nmse_gain_over`: the lead in NMSE over the best classical row.
+        - `gap_closed`: (the best classical BER − this BER)/(that BER − the BER with the known channel).
+        - `ebn0_db`: Eb/N0, charged for the code rate, the pilots' energy and the prefix.
+        - `ber_worst_share`, `nmse_worst_share`: the worst frame's share of all errors.
+        - `frames_per_second`: of the receiver alone.
     """
     if not sweep and (chosen := sweep_points(scenario, {}, {})[0][1]).harq is not None:
         how: dict[str, Any] = {"seed": seed, "batch_size": batch_size, "device": device, "progress": progress}

@@ -1,4 +1,19 @@
-"""Forecasting the later steps of a measured channel from the earlier ones, and scoring the result."""
+"""Forecasting the later steps of a measured channel from the earlier ones, and scoring the result.
+
+forecast.npz holds `truth`, `forecast`, `variance` and `held`, each [antenna pair, step, tone] at unit power.
+`truth` is NaN where a packet was lost. results.json holds:
+
+- `nmse_db`, `hold_nmse_db`, `gain_db`: the error of the forecast, that of holding, and their difference.
+- `nmse_predicted_db`: the error that `variance` claims.
+- `nmse_model_db`: the error if the model were true.
+- `model_share`: the weight of the Kalman forecasts, from 0 to 1.
+- `noise_db`, `scale`: the estimated noise, and the amplitude by which the series was divided.
+- `segments`: with `--segment N`, the errors of each. Forecasts then start at step N.
+
+With `--superimposed` those concern the forecast of `y`, and `inputs` has each input's power, NMSE and
+`nmse_model_db`. forecast.npz then also holds `channel` and `channel_var`, [antenna pair, step, input, tone],
+where the variance is the model's own.
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,17 @@
-"""`benchmark` on received frames, which need no truth."""
+"""`benchmark` on received frames, which need no truth.
+
+By default it runs `ls`, `kalman`, `em` and `auto`, and `--frames` takes the first frames only.
+results.json has:
+
+- `hidden_db`: Σ|y − Ĥ·p|²/Σ|y|² on an eighth of the pilots, chosen by the seed, from a second run that is not
+  shown them. Oracles, receivers tied to one grid, and grids with users or differential coding get none.
+- `hidden_gap_db`, `hidden_gap_error_db`: the distance from the best receiver, and half its 95 % interval.
+- `evm_db`: the median over frames, after linear MMSE equalisation and clipping at ±1.5. The reference is the
+  true symbols where known, and else the receiver's own decisions, which flatter it.
+- `ser`, `ber`, with `_low` and `_high`: where the file has `symbols`, `levels` or `bits`.
+
+Neighbouring frames may share a channel, so intervals take each of 16 stretches as one observation.
+"""
 
 import html
 import math

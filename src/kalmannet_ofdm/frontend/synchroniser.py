@@ -1,4 +1,13 @@
-"""Raw samples of a CP-OFDM signal, continuous or in bursts, to frames on its grid."""
+"""Raw samples of a CP-OFDM signal, continuous or in bursts, to frames on its grid.
+
+The prefix's correlation gives the symbol timing and the fraction of the carrier offset (van de Beek, Sandell
+and Börjesson 1997). Products of nearby pilots, in which the channel cancels, give the frame, the rest of the
+offset, the mirror and the clock, and the timing too where the prefix is faint. The search runs over 256
+symbols, and then over shorter windows; in real audio it starts from the fullest band. Each stretch of about
+128 symbols is measured, and then resampled and transformed. Where the prefix is free of echoes it is averaged
+with the symbol's tail: m such samples of N leave 1 − m/2N of the noise. The DC offset is the mean of about
+2048 symbols, where that is more than the signal's own.
+"""
 
 import os
 import warnings

@@ -1,4 +1,8 @@
-"""Trained receivers and predictors on disk: plain values and tensors, loadable with `weights_only`."""
+"""Trained receivers and predictors on disk: plain values and tensors, loadable with `weights_only`.
+
+The description is under the key `kalmannet_ofdm`. It has format 2 if it is of `auto`, or has radios, no
+prior, no data, `bits_per_cell`, `tone_pairs`, or other points or labels than 3GPP's; otherwise format 1.
+"""
 
 import contextlib
 import warnings

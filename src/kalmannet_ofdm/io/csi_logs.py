@@ -1,4 +1,23 @@
-"""Wi-Fi CSI logs, known by their content, and the faults of the cards that write them."""
+"""Wi-Fi CSI logs, known by their content, and the faults of the cards that write them.
+
+- Intel 5300, from the Linux 802.11n CSI Tool: 30 tones at 20 or 40 MHz. Antennas come in the order of their
+  ports, and the sender's spatial mapping is undone.
+- Atheros, from the Atheros CSI Tool: 56 or 114 tones, in either byte order.
+- Broadcom 4339, 43455c0, 4358 and 4366c0, from Nexmon as pcap and not pcapng: 20, 40 or 80 MHz. A packet's
+  cores and streams are joined.
+- ESP32, from Espressif's example or the ESP32 CSI Toolkit, as serial output or CSV: the legacy training
+  field.
+
+Each of these repairs comes with a warning:
+
+- Of several bandwidths, senders or antenna counts, the commonest kind of packet is kept. An Intel log keeps
+  the antennas and streams that three quarters of its packets have.
+- Guard or DC bins that hold junk are dropped; in a `csi` array they are zeroed, which keeps its width.
+  Finding them by their values needs 32 packets and 16 tones.
+- Damaged records are left out. A last one that is cut short gives no warning, since most logs end so.
+- Where the clock steps back, that interval is taken as the usual one.
+- `fit` and `predict` take one packet from each burst, and cut pauses that make up most of a log to 64 steps.
+"""
 
 import warnings
 from collections.abc import Callable

@@ -1,4 +1,10 @@
-"""Tables of numbers in text, as programs, spreadsheets and people write them."""
+"""Tables of numbers in text, as programs, spreadsheets and people write them.
+
+Cells may be separated by commas, semicolons, tabs, bars or spaces, may be quoted, and may have a decimal
+comma. Titles, a row of units and comments (`#`, `%`, `//`) are passed over. The text may be UTF-8, UTF-16 or
+Windows-1252. A time's unit may stand in its column's name, in a row of units, or in each cell. A bad cell
+is an error that gives its line.
+"""
 
 import collections
 import csv

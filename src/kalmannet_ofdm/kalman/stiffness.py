@@ -3,6 +3,10 @@
 Rounding changes I + J·P by about 6e-8·‖J‖·‖P‖. As that nears 1, a prior or evidence with weak
 directions, such as close taps, loses them: J and P are no longer semidefinite, and the means can be
 wrong by any amount. Such a stiff problem runs in double precision, once its inputs are semidefinite again.
+
+It is stiff once the trace of J times the states' mean power passes 2.5e5. On a GPU and under `torch.export`
+or `torch.compile` it always counts as stiff, since looking at the values would stall the device or break
+the graph. A single `kalman.update` keeps the precision of its arguments.
 """
 
 import torch

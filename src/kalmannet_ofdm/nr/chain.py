@@ -1,4 +1,9 @@
-"""The receiver of one shape of grants: a first try from the pilots, and the loop for slots that fail it."""
+"""The receiver of one shape of grants: a first try from the pilots, and the loop for slots that fail it.
+
+Code-division ports are estimated jointly on up to 6 resource blocks, with one DMRS symbol, and wherever two
+ports differ only over time. The loop then works in bands of 6 resource blocks, or 4 with more than four
+layers, to bound the cost.
+"""
 
 import copy
 import functools
@@ -32,16 +37,30 @@ TURNS = 4  # make five calls of the decoder, which divide its 20 iterations
 
 
 class GrantResult(NamedTuple):
-    """What a slot holds for one grant. The first axis is the batch."""
+    """What a slot holds for one grant. The first axis is the batch.
 
-    bits: Tensor  # the transport block, uint8 [batch, bit]
-    passed: Tensor  # bool: whether it passes its CRC
-    present: Tensor  # bool: whether anything was sent
-    soft_bits: Tensor  # [batch, code block, bit]: the `harq` of the block's next transmission
-    snr_db: Tensor  # of a data cell on one antenna, with the grant's layers together
-    timing_s: Tensor  # how late the strongest path arrives
-    carrier_offset_hz: Tensor  # how much too high it arrives; 0 with a single DMRS position
-    control: dict[str, Control]  # `bits` and `passed` of each of ack, csi1 and csi2 that is sent
+    Attributes:
+        bits, passed: the transport block [batch, bit], and whether it passes its CRC.
+        present: whether it passed, or its DMRS stands out. About 1 slot of noise in 1000 counts as sent. On
+            one or two resource blocks, a transport block that fails often counts as absent.
+        soft_bits: [batch, code block, bit]; pass it as `harq` with the transport block's next transmission.
+            Zeros start a new one.
+        snr_db: of a data cell on one antenna, with the grant's layers together. On a few resource blocks,
+            echoes count as noise above about 20 dB.
+        timing_s: how late the strongest path arrives.
+        carrier_offset_hz: how much too high it arrives; 0 with a single DMRS position.
+        control: `bits` and `passed` of each of `ack`, `csi1` and `csi2` that is sent. Under 12 bits there is
+            no CRC, and `passed` means a probability over 99 %.
+    """
+
+    bits: Tensor  # uint8
+    passed: Tensor  # bool
+    present: Tensor  # bool
+    soft_bits: Tensor
+    snr_db: Tensor
+    timing_s: Tensor
+    carrier_offset_hz: Tensor
+    control: dict[str, Control]
 
 
 class Chain:

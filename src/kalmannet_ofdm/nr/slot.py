@@ -24,14 +24,17 @@ class SlotReceiver(nn.Module):
     """From a slot and its grants to transport blocks. Grants on the same cells are detected jointly.
 
     A first try smooths the DMRS, and only slots that fail it get the loop. Nothing is kept between
-    calls but what was built for the last `max_shapes` shapes of grants.
+    calls but what was built for the last `max_shapes` shapes of grants. A shape is their size, DMRS, ports
+    and modulation; the slot, identities, code and place on the carrier may change freely.
 
     Args:
         turbo: the decoder's extrinsic LLRs feed the detector and the estimator in every turn.
         decoder: the LDPC schedule, `layered` or `flooding`.
         receiver: the loop, as a name or a checkpoint for `load_receiver`; None leaves the first try alone.
+            Others than `auto` need the noise variance, and expect unit channel power.
         first_try: by default there is one before `auto`, unless a part of that is handed in.
-        num_bp_iter: LDPC iterations in the first try, and as many in the loop.
+        num_bp_iter: LDPC iterations in the first try, and as many in the loop. `turbo` divides those
+            among `iterations` + 1 calls, rounding down.
         min_sum_offset: decode by offset min-sum in place of sum-product.
         precision: `single` or `double`.
         device: where samples are taken to; by default they stay where they are.

@@ -92,7 +92,8 @@ class Grid(Settings):
             have Gray labels, and a point at 1.
         points: 2^q complex values or (real, imaginary) pairs in place of `modulation`, scaled to unit
             power. A point's index is its bits, the first bit highest.
-        labels: which bits each QAM point carries: 3gpp, matlab (`qammod`'s Gray) or 802.11.
+        labels: which bits each QAM point carries: 3gpp, matlab (`qammod`'s Gray) or 802.11. The last two
+            give the bits of I and then of Q, and count I upwards; MATLAB counts Q downwards.
         bits_per_cell: [symbol, tone] or [stream, symbol, tone], in place of `modulation`. A cell with
             no bits and no pilot is not ours: it gives no evidence and no LLRs.
         differential: code QPSK differentially along time, starting from each pilot.

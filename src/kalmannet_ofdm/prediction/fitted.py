@@ -1,4 +1,9 @@
-"""Forecasts of a measured series, from models that are fitted to its beginning."""
+"""Forecasts of a measured series, from models that are fitted to its beginning.
+
+There are three AR models: by the autocorrelation method, by the modified covariance method, and by the latter
+about the channel's mean. If the rate of change steps, as when a radio starts to move, only the part after
+that step is fitted.
+"""
 
 import itertools
 from collections.abc import Iterator

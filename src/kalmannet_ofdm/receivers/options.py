@@ -25,6 +25,7 @@ class LoopOptions(Settings):
         coding: decode inside the loop, feeding the decoder's extrinsic LLRs to the detector.
         interference: find the noise's covariance over the antennas, and whiten it before detection.
         error_by_energy: count the channel's error as |s|²·v for each candidate symbol s, and not as v.
+            It serves one transmit antenna and one modulation up to 256-QAM.
     """
 
     iterations: Annotated[int, Field(ge=0, le=1000)] = 4

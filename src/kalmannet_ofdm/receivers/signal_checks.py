@@ -1,4 +1,10 @@
-"""Whether the data are what the grid says: its constellation, and its bit labels."""
+"""Whether the data are what the grid says: its constellation, and its bit labels.
+
+The labels do not fit if over a fifth of the symbols are wrong, and other labels put at least 30 % of those
+right. The constellation does not fit if, equalised by the pilots alone, the clearest quarter of the cells
+forms tight clusters that are not its points. That needs about 17 dB after combining for 16 points. Points
+without a name need two frames or more, and are found up to 64.
+"""
 
 import math
 

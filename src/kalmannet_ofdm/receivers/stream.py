@@ -46,6 +46,9 @@ class StreamingReceiver(nn.Module):
     A receiver that learns its prior or noise, such as `auto`, also runs its own loop on each frame that is
     complete, and on the first one as it fills. The blocks that follow are filtered under what it found.
     Gradients flow through the state, so run under `torch.no_grad()` to keep memory constant.
+
+    That loop runs in each of the first eight calls, and in the 16th, 32nd and so on of the first frame. The
+    tone network does not guard single blocks against interference, and radios are fitted to each alone.
     """
 
     bit_mask: Tensor

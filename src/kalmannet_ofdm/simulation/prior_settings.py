@@ -36,13 +36,15 @@ class PriorSettings(Settings):
         wide: take the default prior even where there is a channel model. A `file` goes before it.
         file: a stored prior. Training recordings, where given, are fitted instead, unless `keep_file`.
         basis: `eigen` reduces a tapped channel to its eigenbasis, and `taps` keeps its taps. By default it
-            is reduced where the band cannot resolve many of them, as with a 3GPP profile.
+            is reduced where the band cannot resolve many of them, as with a 3GPP profile: where it has over
+            six, and that saves a quarter.
         bundles: the channel may jump every this many tones, or at each tone of this list, as where a
             precoder changes. Each bundle is then estimated alone.
         band: describe only this many tones. A wider grid is received in overlapping sub-bands.
         rank: eigenvectors to keep, for each user; by default all but 1e-5 of the power.
         order, loading: the Yule-Walker fit of the dynamics; by default Gauss-Markov fading has
-            its own, and any other a loaded AR(2).
+            its own, and any other a loaded AR(2). Loading keeps the fit from trusting a band-limited
+            process, which is almost perfectly predictable, more than a tracker can afford.
         reflection: reflection coefficients that replace that fit; one value is AR(1)'s α.
         spatial: fit the antennas' correlation and each link's mean too, where the prior is sampled.
         assume: changes to the channel model that only the receivers believe.

@@ -61,11 +61,13 @@ class Scenario(Settings):
     Attributes:
         hardware: simulate sample by sample, through these radios.
         harq: 5G NR grants, of which `benchmark` reports the throughput with retransmissions.
-        time_domain: simulate by IFFT, prefix, convolution and FFT in place of Y = H·X.
+        time_domain: simulate by IFFT, prefix, convolution and FFT in place of Y = H·X, for taps at whole
+            samples only.
         timing_search_s: receivers first look for each frame's delay within ± this value, for
             frames whose timing may fall outside the prior.
         receivers: default options by receiver name; see `load_receiver`.
-        checkpoints: which shipped checkpoints the names of learned receivers stand for.
+        checkpoints: which shipped checkpoints the names of learned receivers stand for: `winner`,
+            `winner-impaired` or `measured`.
         compare, snr_db: what `benchmark` runs by default.
     """
 

@@ -36,7 +36,8 @@ class Grant(Settings):
         slot: its number in the frame.
         first_rb, first_symbol: counted from the carrier's first resource block and the slot's first symbol.
         dmrs_symbols: counted from the slot's first too. Adjacent pairs are a DMRS of two symbols.
-        dmrs_first_rb: the resource block at which the grant's part of the DMRS sequence starts.
+        dmrs_first_rb: the resource block at which the grant's part of the DMRS sequence starts; by default
+            `first_rb`. Sionna's transmitter always has 0.
         dmrs_ports: one for each layer.
         mcs_table, mcs_index: in place of `bits_per_symbol` and `code_rate_1024`. The tables are 1 (qam64),
             2 (qam256), 3 (qam64LowSE) and 4 (qam1024); transform precoding has its own 1 and 3.
@@ -45,7 +46,8 @@ class Grant(Settings):
         overhead: xOverhead, the cells of a resource block that do not count towards `tb_bits`.
         lbrm_tb_bits: TBS_LBRM, the size that bounds the buffer under limited-buffer rate matching.
         transform_precoding: DFT-spread OFDM. The DMRS's group is then `dmrs_scrambling_id` modulo 30.
-        uci: the control bits that share the grant.
+        uci: the control bits that share the grant, as in {"alpha": 0.8, "csi1": {"bits": 16, "beta": 8.0}},
+            and likewise `ack` and `csi2`. An `ack` of 0 bits only reserves its cells.
     """
 
     spacing_khz: Annotated[Literal[15, 30, 60, 120, 240, 480, 960], Whole] = 30

@@ -22,6 +22,10 @@ class Learner(Protocol):
         pilot_passes: how often `from_pilots` is called before the first detection.
         adapts_prior: it gives the frames a `model` of their own, so the estimator must follow one.
         needs_all_states: a `Posterior` must hold the moments of every lag.
+
+    One that gives each frame its own prior returns `assumed._replace(model=…)` from `adapt`. Its `attach` is
+    handed the receiver's basis, whose `model()` is the prior as a `StateSpace`, and whose
+    `shared_model(reflection, cov, cov)` makes another.
     """
 
     pilot_passes: int = 0
