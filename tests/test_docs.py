@@ -18,17 +18,30 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
+def label(page):
+    return page.relative_to(ROOT).with_suffix("").as_posix()
+
+
 def blocks(page):
     return re.findall(r"^```(python|sh|bash|yaml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if blocks(page) and not page.with_suffix(".ipynb").exists()],
-    ids=lambda page: page.stem,
+    ids=label,
 )
 def test_examples_run(page, cli, tmp_path, monkeypatch):
-    if page.stem == "sionna":
+    if page.stem in ("sionna", "nr"):
         pytest.importorskip("sionna.phy", reason="needs the sionna extra")
     monkeypatch.syspath_prepend(tmp_path)
     known, scope = dict(registry.RECEIVERS), {}
@@ -53,12 +66,28 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
             sys.modules.pop(module.stem, None)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=label)
 def test_links_lead_somewhere_and_no_table_is_missing(page):
     text = page.read_text(encoding="utf-8")
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.S))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not section or section in anchors(target), f"{file}#{section}"
     assert re.findall(r"<!-- (\S+) -->\n<!-- end -->", text) == []
+
+
+def test_every_measured_table_has_one_place_and_a_script():
+    written = set()
+    for script in (ROOT / "eval").rglob("*.py"):
+        source = script.read_text(encoding="utf-8")
+        default = re.search(r'^PAGE\b[^=]*= "(.*?)"', source, re.M)
+        for page, name in re.findall(r'\bpublish\(\s*(?:PAGE|"(.*?)"),\s*"(.*?)"', source):
+            written.add((f"docs/{page or default[1]}", name))
+    places = [
+        (label(page), name) for page in PAGES for name in re.findall(r"<!-- (?!end )(\S+) -->", prose(page))
+    ]
+    assert sorted(places) == sorted(written)
+    assert all(page.startswith("docs/results/") for page, _ in places)
 
 
 def test_the_reference_lists_exactly_the_public_names():

@@ -1,4 +1,4 @@
-"""`auto` from the pilots alone and after few turns, for docs/results/auto.md."""
+"""`auto` from the pilots alone and after few iterations, for docs/results/auto.md."""
 
 import math
 
@@ -62,7 +62,7 @@ def uplink():
         [label, *(loss_db(f"{name}:iterations={turns}") for turns in (0, 1, 2, 4))]
         for label, name in WITH_AND_WITHOUT.items()
     ]
-    publish("results/auto", "uplink", table(["turns", "0", "1", "2", "4"], rows))
+    publish("results/auto", "uplink", table(["iterations", "0", "1", "2", "4"], rows))
 
 
 if __name__ == "__main__":

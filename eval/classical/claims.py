@@ -1,4 +1,4 @@
-"""Re-measure the source papers' claims, for docs/claims.md."""
+"""Re-measure the source papers' claims, for docs/results/claims.md."""
 
 from eval.classical.reference_tables import AR1, CASES
 from eval.common import db, find, measure, needed_snr, publish, publish_figure, rate, run_sections, table
@@ -124,14 +124,14 @@ def transmit_correlation():
     publish_figure(figure, "claim-6")
     body = [[label, *(cell(found[label, zeta], label) for zeta in zetas)] for label in names]
     header = ["dB for 10 % block errors / BER at 15 dB", *(f"ζ = {zeta}" for zeta in zetas)]
-    publish("claims", "correlation", table(header, body))
+    publish("results/claims", "correlation", table(header, body))
 
 
 def schedules():
     found = on_correlated({**SCHEDULES, "helix": "em-helix:iterations=2"}, [0.8])
     show("claim-7", "Schedules, ζ = 0.8", [row for rows in found.values() for row in rows])
     body = [["helix", cell(found["helix", 0.8], "helix")]]
-    publish("claims", "helix", table(["dB for 10 % block errors / BER at 15 dB", "ζ = 0.8"], body))
+    publish("results/claims", "helix", table(["dB for 10 % block errors / BER at 15 dB", "ζ = 0.8"], body))
 
 
 def decoding_in_the_loop():
@@ -150,7 +150,7 @@ def turbo_gain():
     rows = sweep("alamouti-fast", "1/2", (7, 8, 9, 10, 11), curves, 512)
     show("turbo", "alamouti-fast, rate 1/2", rows)
     body = [[label, db(needed_snr(rows, label, 0.1, "bler"), 2)] for label in ("ep", "ep, turbo")]
-    publish("classical-results", "turbo", table(["receiver", "SNR for 10 % block errors (dB)"], body))
+    publish("results/classical", "turbo", table(["receiver", "SNR for 10 % block errors (dB)"], body))
 
 
 def multi_access():
@@ -181,7 +181,9 @@ def multi_access():
             if name not in elsewhere[title]
         ]
     publish_figure(figure, "claim-multi-access")
-    publish("claims", "multi-access", table(["BER", "receiver", *(f"{snr} dB" for snr in snrs)], body))
+    publish(
+        "results/claims", "multi-access", table(["BER", "receiver", *(f"{snr} dB" for snr in snrs)], body)
+    )
 
 
 def one_pilot_symbol():

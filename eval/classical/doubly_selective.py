@@ -1,4 +1,4 @@
-"""Tracking of doubly-selective channels, for docs/fast-fading.md. `scaling` is for docs/speed.md."""
+"""Tracking of doubly-selective channels, for docs/results/fast-fading.md. `scaling` is for speed.md."""
 
 import time
 
@@ -95,7 +95,7 @@ def experiment_a():
         )
         body.append([label, *map(mse_cell, found, references), locking(found[0])])
     publish(
-        "fast-fading",
+        "results/fast-fading",
         "experiment-a",
         table(["symbols, Eb/N0", *A_MODES, "P(true mode) in each half; delay"], body),
     )
@@ -121,7 +121,7 @@ def experiment_b():
         body.append([label, "", "", " / ".join(map(ber_cell, bers, wanted))])
         rows += [{"receiver": label, "snr_db": e, "ber": ber} for e, ber in zip(levels, bers)]
     publish(
-        "fast-fading",
+        "results/fast-fading",
         "experiment-b",
         table(["at Eb/N0 = 10 / 20 / 30 dB", "MSE, known symbols", "MSE, decisions", "BER, decisions"], body),
     )
@@ -159,7 +159,7 @@ def extensions():
     for label, options in variants.items():
         found = [run("doubly-selective", e, None, False, **options) for e in (20, 30)]
         body.append([label, *(f"{db(f['mse_db'])} / {rate(f['ber'])}" for f in found)])
-    publish("fast-fading", "extensions", table(["MSE in dB / BER", "20 dB", "30 dB"], body))
+    publish("results/fast-fading", "extensions", table(["MSE in dB / BER", "20 dB", "30 dB"], body))
 
 
 def doppler_bank():
@@ -184,7 +184,9 @@ def doppler_bank():
         [label, *(f"{db(r['nmse_db'])} / {rate(r['ber'])}" for r in (find(rows, label, 15) for rows in runs))]
         for label in names
     ]
-    publish("fast-fading", "bank", table(["NMSE in dB / BER", *(f"true ν = {d}" for d in dopplers)], body))
+    publish(
+        "results/fast-fading", "bank", table(["NMSE in dB / BER", *(f"true ν = {d}" for d in dopplers)], body)
+    )
 
 
 @torch.no_grad()
@@ -204,7 +206,7 @@ def scaling():
             receiver(drawn.y, drawn.noise_var)
             seconds.append(time.perf_counter() - start)
         body.append([tones, symbols, f"{min(seconds) / 8 * 1e3:.0f}"])
-    publish("speed", "imm", table(["tones", "data symbols", "ms a frame"], body))
+    publish("results/speed", "imm", table(["tones", "data symbols", "ms a frame"], body))
 
 
 if __name__ == "__main__":

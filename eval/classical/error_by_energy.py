@@ -16,7 +16,7 @@ def gains():
         lines.append([label, *(db(needed_snr(rows, name, TARGET, "bler"), 2) for name in names)])
     header = [title for name in RECEIVERS for title in (f"`{name}`", "with the option")]
     publish(
-        "classical-results", "error-by-energy", table(["SNR in dB for 10 % block errors", *header], lines)
+        "results/classical", "error-by-energy", table(["SNR in dB for 10 % block errors", *header], lines)
     )
 
 

@@ -88,7 +88,7 @@ def memory():
         rows.append([f"{snr_db} dB", *(f"{db(a, 2)} ({db(b, 2)})" for a, b in zip(found, wanted))])
         if np.abs(np.subtract(found, wanted)).max() > 0.1:
             raise SystemExit(f"at {snr_db} dB, {found} is over 0.1 dB from the analytic {wanted}")
-    publish("receivers", "memory", table(["SNR", *NAMES], rows))
+    publish("results/classical", "memory", table(["SNR", *NAMES], rows))
 
 
 @torch.no_grad()
@@ -123,7 +123,7 @@ def streams():
         ]
         for label in found[0]
     ]
-    publish("receivers", "streams", table(["", *LINKS], rows))
+    publish("results/classical", "streams", table(["", *LINKS], rows))
 
 
 if __name__ == "__main__":

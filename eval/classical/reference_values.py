@@ -1,4 +1,4 @@
-"""Check every cell of reference_tables.py, and write docs/classical-results.md's tables.
+"""Check every cell of reference_tables.py, and write docs/results/classical.md's tables.
 
 The exit status is 1 if any value is out of tolerance.
 """
@@ -66,14 +66,14 @@ def check(title):
 
 def single_user():
     publish(
-        "classical-results",
+        "results/classical",
         "single-user",
         "\n\n".join(map(check, ["siso", "alamouti-slow", "alamouti-fast"])),
     )
 
 
 def multi_user():
-    publish("classical-results", "multi-user", "\n\n".join(map(check, list(CASES)[3:])))
+    publish("results/classical", "multi-user", "\n\n".join(map(check, list(CASES)[3:])))
 
 
 def lost_frames():
@@ -89,7 +89,7 @@ def lost_frames():
         [f"`{name}`", *(cell(name, snr, *bounds) for snr, bounds in by_snr.items())]
         for name, by_snr in LOST.items()
     ]
-    publish("classical-results", "lost-frames", table(["% lost (accepted)", "10 dB", "15 dB", "20 dB"], body))
+    publish("results/classical", "lost-frames", table(["% lost (accepted)", "10 dB", "15 dB", "20 dB"], body))
 
 
 if __name__ == "__main__":

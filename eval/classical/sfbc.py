@@ -1,4 +1,4 @@
-"""Alamouti's code over neighbouring tones against that over symbols, for docs/sfbc.md."""
+"""Alamouti's code over neighbouring tones against that over symbols, for docs/results/classical.md."""
 
 import kalmannet_ofdm as kn
 from eval.common import cached, db, publish, table
@@ -28,7 +28,9 @@ def main():
         for case in [(code, profile, hz)]
     ]
     publish(
-        "sfbc", "snr", table(["SNR in dB for a BER of 1e-2", "code", *(f"`{n}`" for n in RECEIVERS)], body)
+        "results/classical",
+        "sfbc",
+        table(["SNR in dB for a BER of 1e-2", "code", *(f"`{n}`" for n in RECEIVERS)], body),
     )
 
 

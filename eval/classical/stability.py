@@ -99,7 +99,7 @@ def stability():
             [f"`{name}`", LINKS * FRAMES, int(infinite.sum()), int(lost.sum()), f"{worst.max():+.1f}"]
         )
     header = ["receiver", "frames", "not finite", "error over 10 dB", "worst error, dB"]
-    publish("receivers", "stability", table(header, rows))
+    publish("results/classical", "stability", table(header, rows))
     if any(row[2] or row[3] for row in rows):
         raise SystemExit("some frames ran away")
 

@@ -1,4 +1,4 @@
-"""How each reader's time and memory grow with its file, for docs/files.md. Needs Linux.
+"""How each reader's time and memory grow with its file, for docs/results/speed.md. Needs Linux.
 
 It fails if ten times the file takes over 15 times as much of either.
 """
@@ -171,7 +171,9 @@ def main():
         )
         if (large > MOST_GROWTH * np.maximum(usual, (LEAST_SECONDS, LEAST_MB))).any():
             faults.append(name)
-    publish("files", "readers", table(["file", "usual size", "its cost", "at ten times the size"], body))
+    publish(
+        "results/speed", "readers", table(["file", "usual size", "its cost", "at ten times the size"], body)
+    )
     if faults:
         raise SystemExit(f"these grow faster than their files: {', '.join(faults)}")
 

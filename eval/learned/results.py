@@ -1,4 +1,4 @@
-"""Learned against classical receivers, for docs/learned-results.md.
+"""Learned against classical receivers, for docs/results/learned.md.
 
 The `measured` sections need KALMANNET_OFDM_DATA: a folder that holds csi_robot/.
 `outside_training` needs the sionna extra.
@@ -72,7 +72,7 @@ def headline():
         columns.append([db(needed_snr(rows, "perfect", target), 2), *losses])
     labels = ["SNR that `perfect` needs", *(f"`{name}`" for name in names)]
     header = ["dB", *(f"`{scenario}`, BER {target:.1%}".replace(".0%", "%") for scenario, target in targets)]
-    publish("learned-results", "loss", table(header, zip(labels, *columns)))
+    publish("results/learned", "loss", table(header, zip(labels, *columns)))
 
 
 def all_receivers():
@@ -88,7 +88,7 @@ def all_receivers():
             for name in names
         ]
         tables.append(table([f"{scenario}: BER / NMSE in dB", *(f"{snr} dB" for snr in SNRS)], body))
-    publish("learned-results", "uncoded", "\n\n".join(tables))
+    publish("results/learned", "uncoded", "\n\n".join(tables))
 
 
 def whole_range():
@@ -106,7 +106,7 @@ def each_recording():
         rows = measure("measured", PAIRED[1:], range(12, 25, 3), 250, {"recordings.test": [file]})
         body.append([Path(file).stem, *(loss_db(rows, name, 3e-2) for name in ("ep", "unrolled"))])
     publish(
-        "learned-results", "recordings", table(["dB from `perfect` at BER 3%", "`ep`", "`unrolled`"], body)
+        "results/learned", "recordings", table(["dB from `perfect` at BER 3%", "`ep`", "`unrolled`"], body)
     )
 
 
@@ -122,7 +122,7 @@ def measured_limits():
         columns.append([rate(x) for x in (without, find(genie, "genie", snr)["ber"], floor)])
     labels = ["`em` or `ep`, no search", "`genie`", "noise floor"]
     header = ["BER on `measured`", *(f"{snr} dB" for snr in SNRS)]
-    publish("learned-results", "limits", table(header, zip(labels, *columns)))
+    publish("results/learned", "limits", table(header, zip(labels, *columns)))
 
 
 def coded():
@@ -147,7 +147,7 @@ def coded():
         )
         columns.append({row["receiver"]: f"{rate(row['coded_ber'])} / {row['bler']:.3f}" for row in rows})
     body = [[f"`{name}`", *(column.get(name, "–") for column in columns)] for name in names]
-    publish("learned-results", "coded", table(["coded BER / block error rate", *RIVALS], body))
+    publish("results/learned", "coded", table(["coded BER / block error rate", *RIVALS], body))
 
 
 def ablation():
@@ -162,7 +162,7 @@ def ablation():
     snrs = {"winner": (12, 14, 16), "winner-impaired": (18, 20, 22)}
     runs = [measure(name, {**variants, "perfect": "perfect"}, snrs[name], 500) for name in snrs]
     body = [[label, *(loss_db(rows, label, 1e-2) for rows in runs)] for label in variants]
-    publish("learned-results", "ablation", table(["dB from `perfect` at BER 1%", *snrs], body))
+    publish("results/learned", "ablation", table(["dB from `perfect` at BER 1%", *snrs], body))
 
 
 def fitted_prior():
@@ -189,7 +189,7 @@ def fitted_prior():
         for name in list(dict.fromkeys(row["receiver"] for row in rows))[:-1]
     ]
     header = ["receiver", "prior", "NMSE in dB, at 5 dB", "dB from `perfect` at BER 1%"]
-    publish("learned-results", "fitted", table(header, body))
+    publish("results/learned", "fitted", table(header, body))
 
 
 def pilot_overhead():
@@ -224,7 +224,7 @@ def pilot_overhead():
             )
     publish_figure(figure, "pilot-overhead")
     publish(
-        "learned-results",
+        "results/learned",
         "overhead",
         table(["BER", *(f"{snr} dB" for snr in SNRS)], [[k, *v] for k, v in body.items()]),
     )
@@ -268,7 +268,7 @@ def outside_training():
         ]
         body.append([label, frames, *cells])
     publish(
-        "learned-results",
+        "results/learned",
         "outside",
         table(["BER of `ep` → `unrolled`", "frames", *(f"{snr} dB" for snr in SNRS)], body),
     )
@@ -318,7 +318,7 @@ def calibration():
         axes.legend(frameon=False)
     publish_figure(figure, "reliability")
     publish(
-        "learned-results",
+        "results/learned",
         "calibration",
         table(["`channel_var` over the actual error, dB", *(f"{snr} dB" for snr in SNRS)], body),
     )
@@ -367,7 +367,7 @@ def lost_frames():
         "`channel_var` over the error without them, dB",
     ]
     header = ["`unrolled` on `winner-impaired`, 100 000 frames", *(f"{snr} dB" for snr in SNRS)]
-    publish("learned-results", "lost", table(header, zip(labels, *map(column, SNRS))))
+    publish("results/learned", "lost", table(header, zip(labels, *map(column, SNRS))))
 
 
 if __name__ == "__main__":

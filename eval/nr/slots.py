@@ -165,7 +165,7 @@ def speed():
         lines.append([label, *times, f"{lost[0]} and {lost[1]}, of {len(found) * len(link[1])}"])
     header = [
         "link",
-        "a4f9733, ms",
+        "release 0.2.0, ms",
         "now, ms",
         "times as fast",
         "times the slot's 0.5 ms",

@@ -1,8 +1,9 @@
-"""Measures the 5G NR uplink for docs/uplink.md. Every slot is stored, so a run resumes.
+"""Measures the 5G NR uplink for docs/results/nr-uplink.md. Every slot is stored, so a run resumes.
 
     python -m eval.nr.uplink [SECTION ...]
 
-`counted`, `columns`, `curves` and `paired` measure what is missing, and `report` writes whatever is stored.
+`error_rates`, `columns`, `curves` and `thresholds` measure what is missing, and `report` writes whatever
+is stored.
 """
 
 import functools
@@ -25,7 +26,7 @@ from kalmannet_ofdm.phy.pusch import PuschSlot
 from kalmannet_ofdm.receivers.baselines.oracles import Oracle
 from kalmannet_ofdm.receivers.baselines.sionna_chains import SionnaChain
 
-PAIRED_SLOTS, INFORMATION_SLOTS, CURVE_BLOCKS = 12, 2, 200
+THRESHOLD_SLOTS, INFORMATION_SLOTS, CURVE_BLOCKS = 12, 2, 200
 HARDER = ("one-dmrs", "other-cell", "umi")
 KNOWN, TURBO, LAYERED = "perfect", ":turbo=true", " layered"
 CLASSICAL = "ep-adaptive:wide=true:band=null"
@@ -41,7 +42,7 @@ PUBLISHED = {
 
 
 class Link(NamedTuple):
-    """`receivers` get a paired shift. The value beside each, and `guess`, only say where a search starts."""
+    """`receivers` get decoding thresholds. Their values and `guess` only say where a search starts."""
 
     title: str
     changes: dict
@@ -83,14 +84,14 @@ LINKS = {
     ),
 }
 # The rows of the first link whose block errors are counted, and where their 10 % is first looked for.
-COUNTED = {
+MAIN_ROWS = {
     "sionna-ls-lmmse": ("Sionna: least squares + LMMSE detector", 4.125),
-    "auto": ("`auto`, one pass", 1.625),
-    KNOWN: ("known channel, one pass", 1.625),
+    "auto": ("`auto`, decoder after the loop", 1.625),
+    KNOWN: ("known channel, decoder after the loop", 1.625),
     "auto" + TURBO: ("`auto`, decoder in the loop, flooding", 1.0),
-    KNOWN + TURBO: ("known channel, in the loop, flooding", 1.0),
+    KNOWN + TURBO: ("known channel, decoder in the loop, flooding", 1.0),
     "auto" + TURBO + LAYERED: ("`auto`, decoder in the loop, layered", 0.375),
-    KNOWN + TURBO + LAYERED: ("known channel, in the loop, layered", 0.375),
+    KNOWN + TURBO + LAYERED: ("known channel, decoder in the loop, layered", 0.375),
 }
 CURVES = {
     "auto" + TURBO + LAYERED: "#d62728",
@@ -135,7 +136,7 @@ def row(name, receiver):
     return Row(name + schedule, link.preset, changes, receiver.removesuffix(LAYERED))
 
 
-def shifts_of(name, receiver, run, count=PAIRED_SLOTS):
+def shifts_of(name, receiver, run, count=THRESHOLD_SLOTS):
     link = LINKS[name]
     reference = row(name, link.reference)
     points = reference.bracket(link.guess)
@@ -144,8 +145,8 @@ def shifts_of(name, receiver, run, count=PAIRED_SLOTS):
     return shifts(row(name, receiver), reference, points, link.receivers[receiver], count, run)
 
 
-def counted():
-    for receiver, (_, guess) in COUNTED.items():
+def error_rates():
+    for receiver, (_, guess) in MAIN_ROWS.items():
         own = row("two-users", receiver)
         # A short run finds the two points, so that few long ones are wasted.
         print(receiver, own.bracket(sum(own.bracket(guess, 200)) / 2, 1000), flush=True)
@@ -160,16 +161,16 @@ def columns():
 
 
 def curves():
-    """A point to each side of the counted two, and the one where the published receiver loses 1 %."""
+    """A point to each side of the two around 10 %, and the one where the published receiver loses 1 %."""
     for receiver in CURVES:
-        own, (low, high), _ = counts_of("two-users", receiver, COUNTED[receiver][1])
+        own, (low, high), _ = counts_of("two-users", receiver, MAIN_ROWS[receiver][1])
         own.run(low - STEP_DB, CURVE_BLOCKS)
         own.run(high + STEP_DB, 1000)
     for receiver in (KNOWN, "auto"):
         row("two-users", receiver).run(PUBLISHED["nrx_large"][1], 1000)
 
 
-def paired():
+def thresholds():
     for name in (*HARDER, "two-users"):
         link = LINKS[name]
         row(name, link.reference).bracket(link.guess, link.blocks)
@@ -211,9 +212,9 @@ def crossing(name, receiver=None):
     return found and (found[0].crossings(*found[1:]), found[2] * found[0].users)
 
 
-def counted_table():
-    reference, lines = counts_of("two-users", KNOWN, COUNTED[KNOWN][1]), []
-    for receiver, (label, guess) in COUNTED.items():
+def errors_table():
+    reference, lines = counts_of("two-users", KNOWN, MAIN_ROWS[KNOWN][1]), []
+    for receiver, (label, guess) in MAIN_ROWS.items():
         if (found := counts_of("two-users", receiver, guess)) is None or found[2] < 100:
             lines.append([label, "not measured", "", "", ""])
             continue
@@ -229,7 +230,7 @@ def counted_table():
     header = [
         "receiver",
         "Eb/N0 in dB at 10 %",
-        "dB from the known channel, one pass",
+        "dB from the known channel with the decoder after the loop",
         "blocks lost",
         "s a slot",
     ]
@@ -242,7 +243,10 @@ def published_table():
         [f"{label} (published)", *(db(values[COLUMNS.index(name)], 2) for name in names)]
         for label, values in PUBLISHED.items()
     ]
-    for label, receiver in (("known channel + exact detection", KNOWN), ("**`auto`, one pass**", "auto")):
+    for label, receiver in (
+        ("known channel + exact detection", KNOWN),
+        ("**`auto`, decoder after the loop**", "auto"),
+    ):
         found = [crossing(name, receiver) for name in names]
         lines.append([label, *(with_interval(x[0]) if x else "not measured" for x in found)])
     lines.append(["blocks a point", *(x[1] if x else "" for x in found)])
@@ -257,7 +261,7 @@ def rare_table():
             low, high = wilson(errors.mean() / 2, 2 * len(errors))
             lines.append(
                 [
-                    COUNTED[receiver][0],
+                    MAIN_ROWS[receiver][0],
                     f"{errors.sum()} of {2 * len(errors)}",
                     f"{100 * low:.1f} to {100 * high:.1f} %",
                 ]
@@ -266,7 +270,7 @@ def rare_table():
     return table(header, lines) if lines else "Our error rate at that point has not been measured."
 
 
-def paired_table():
+def thresholds_table():
     lines = []
     for name in ("two-users", *HARDER):
         base = crossing(name)
@@ -274,18 +278,21 @@ def paired_table():
         for receiver in LINKS[name].receivers:
             lines.append([*first, LABELS[receiver], shift_cell(name, receiver)])
             first = ["", ""]
-    return table(["link", "known channel: Eb/N0 in dB at 10 %", "receiver", "shift in dB"], lines)
+    return table(
+        ["link", "known channel: Eb/N0 in dB at 10 %", "receiver", "threshold over the known channel, dB"],
+        lines,
+    )
 
 
 def figure():
-    """Counted curves with their 95 % intervals, and the published points."""
+    """Error rates with their 95 % intervals, and the published points."""
     drawn, (axes,) = new_figure(size=(9, 5.6))
     for receiver, colour in CURVES.items():
         own = row("two-users", receiver)
         points = {x: errors for x, errors in own.curve(CURVE_BLOCKS).items() if errors.any()}
         rates = np.array([errors.mean() / own.users for errors in points.values()])
         bounds = np.array([wilson(p, own.users * len(errors)) for p, errors in zip(rates, points.values())])
-        label, style = COUNTED[receiver][0].replace("`", ""), "--" if receiver == KNOWN else "-"
+        label, style = MAIN_ROWS[receiver][0].replace("`", ""), "--" if receiver == KNOWN else "-"
         axes.errorbar(list(points), rates, abs(bounds.T - rates), fmt="." + style, color=colour, label=label)
     for (label, values), marker in zip(PUBLISHED.items(), "s^Dv*"):
         style = {"color": "grey", "marker": marker, "markerfacecolor": "none", "linewidth": 0.6}
@@ -297,14 +304,10 @@ def figure():
 
 
 def report():
-    tables = {
-        "counted": counted_table,
-        "published": published_table,
-        "rare": rare_table,
-        "paired": paired_table,
-    }
-    for name, make in tables.items():
-        publish("uplink", name, make())
+    publish("results/nr-uplink", "errors", errors_table())
+    publish("results/nr-uplink", "published", published_table())
+    publish("results/nr-uplink", "rare", rare_table())
+    publish("results/nr-uplink", "thresholds", thresholds_table())
     figure()
 
 
@@ -333,7 +336,9 @@ def learning():
         ]
         lines.append([link.title, *(db(loss, 2) if loss < np.inf else "over 6" for loss in losses)])
     publish(
-        "uplink", "learning", table(["dB lost against the known channel", "`ep-adaptive`", "`auto`"], lines)
+        "results/nr-uplink",
+        "learning",
+        table(["dB lost against the known channel", "`ep-adaptive`", "`auto`"], lines),
     )
 
 
@@ -362,11 +367,11 @@ def scaling():
             ]
         )
     publish(
-        "uplink",
+        "results/nr-slots",
         "scaling",
         table(["resource blocks", "s a slot", "ms a resource block", "MB", "MB a resource block"], lines),
     )
 
 
 if __name__ == "__main__":
-    run_sections(counted, columns, curves, paired, report, learning, scaling)
+    run_sections(error_rates, columns, curves, thresholds, report, learning, scaling)

@@ -1,4 +1,4 @@
-"""Channel prediction, for docs/prediction.md.
+"""Channel prediction, for docs/results/prediction.md.
 
 `recordings` and `short` need KALMANNET_OFDM_DATA: a folder that holds csi_robot/ and csi_static/.
 """
@@ -46,7 +46,7 @@ def values():
     counts, lines = zip(*map(reference.misses, reference.ALL))
     missed = [f"- {line}" for some in lines for line in some]
     verdict = f"{sum(counts)} values are compared; {len(missed)} checks are out of tolerance."
-    publish("prediction", "values", "\n".join([verdict, *missed]))
+    publish("results/prediction", "values", "\n".join([verdict, *missed]))
 
 
 def design():
@@ -85,7 +85,7 @@ def design():
         axes.legend(frameon=False, fontsize=8)
     publish_figure(figure, "prediction-design")
     body = [[label, *(db(x, 2) for x in curve)] for label, curve in curves.items()]
-    publish("prediction", "pilots", table(["NMSE in dB, by users", *counts], body))
+    publish("results/prediction", "pilots", table(["NMSE in dB, by users", *counts], body))
 
 
 def adaptation():
@@ -111,7 +111,7 @@ def adaptation():
     body = [
         [label.strip(), *(f"{rate(e)} / {r:.2f}" for e, r in map(run, links))] for label, run in cases.items()
     ]
-    publish("prediction", "adaptation", table(["error rate / bits a symbol", "12 dB", "18 dB"], body))
+    publish("results/prediction", "adaptation", table(["error rate / bits a symbol", "12 dB", "18 dB"], body))
 
 
 def winner_series(speed, length, split, count):
@@ -146,7 +146,7 @@ def winner():
         for case in ((15, 8), (50, 2), (50, 5))
     ]
     header = ["NMSE in dB (claimed)", "hold", "`predict`", "`predict`, tuned", "untrained", "learned"]
-    publish("prediction", "winner", table(header, body))
+    publish("results/prediction", "winner", table(header, body))
 
 
 def recordings():
@@ -171,7 +171,7 @@ def recordings():
             publish_figure(plot_forecast(trials[0]), "forecast")
     body.append(["median", "", *(db(statistics.median(x), 2) for x in zip(*gains))])
     header = ["gain over holding, dB", "hold NMSE", "`predict`", "`--segment 128`", "untrained", "learned"]
-    publish("prediction", "recordings", table(header, body))
+    publish("results/prediction", "recordings", table(header, body))
 
 
 def short():
@@ -200,7 +200,7 @@ def short():
             )
             body.append([f"{label}, {length} steps", spread[0], lost, spread[1]])
     header = ["log", "gain, median / worst", "logs that lose", "claim's miss, median / worst"]
-    publish("prediction", "short", table(header, body))
+    publish("results/prediction", "short", table(header, body))
 
 
 def stations():
@@ -226,7 +226,7 @@ def stations():
         }
         body += [[label, name, *map(db, row)] for name, row in rows.items()]
     header = ["pilots", "NMSE in dB", *(f"SNR {snr} dB, `doppler` {nu}" for snr, nu in sites)]
-    publish("prediction", "stations", table(header, body))
+    publish("results/prediction", "stations", table(header, body))
 
 
 def cpu_time(run, *arguments, **options):
@@ -245,7 +245,7 @@ def wide():
         ("`--predictor learned`", {"model": "learned"}),
     ):
         body.append([label, f"{cpu_time(forecast_recording, log, 5, **options):.0f}"])
-    publish("prediction", "wide", table(["2000 packets of 256 tones", "CPU seconds"], body))
+    publish("results/prediction", "wide", table(["2000 packets of 256 tones", "CPU seconds"], body))
 
 
 @torch.no_grad()
@@ -261,7 +261,9 @@ def speed():
         predictors = [Predictor(fading(tones=8), 2, frozen=frozen) for frozen in (False, True)]
         full, frozen = (min(cpu_time(run, p) for _ in range(5)) / 2000 * 1e6 for p in predictors)
         body.append([label, f"{full:.0f}", f"{frozen:.1f}", f"{full / frozen:.0f}×"])
-    publish("prediction", "speed", table(["µs a step", "full recursion", "frozen gains", "ratio"], body))
+    publish(
+        "results/prediction", "speed", table(["µs a step", "full recursion", "frozen gains", "ratio"], body)
+    )
 
 
 if __name__ == "__main__":

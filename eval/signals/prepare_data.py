@@ -1,4 +1,4 @@
-"""Make the data folders of eval/ from clones of two public repositories; see docs/benchmarks.md.
+"""Make the data folders of eval/ from clones of two public repositories; see docs/results/README.md.
 
 python -m eval.signals.prepare_data WSR-Toolbox-Dataset openofdm OUT
 """

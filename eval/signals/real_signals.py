@@ -1,4 +1,4 @@
-"""Real captures, a Sionna link and wide NR slots, for docs/wifi.md and docs/sionna.md.
+"""Real captures, a Sionna link and wide NR slots, for docs/results/recordings.md and docs/results/learned.md.
 
 `wifi` needs KALMANNET_OFDM_DATA: a folder that holds wifi_iq/. `ldpc` needs the sionna extra.
 """
@@ -59,7 +59,11 @@ def wifi():
         count = sum(packet[0] == mbps for packet in packets)
         body.append([f"{mbps} Mbit/s, {count} packets", *map(db, needs), db(needs[0] - needs[-1])])
     publish_figure(figure, "wifi")
-    publish("wifi", "gain", table(["SNR in dB for 10 % errors", *(f"`{n}`" for n in names), "gain"], body))
+    publish(
+        "results/recordings",
+        "wifi",
+        table(["SNR in dB for 10 % errors", *(f"`{n}`" for n in names), "gain"], body),
+    )
 
 
 @torch.no_grad()
@@ -107,7 +111,7 @@ def ldpc():
     publish_figure(figure, "sionna")
     names = dict.fromkeys(row["receiver"] for row in rows)
     body = [[f"`{n}`", db(snr_at([r for r in rows if r["receiver"] == n], 0.1, "bler"), 2)] for n in names]
-    publish("sionna", "ldpc", table(["receiver", "SNR in dB for 10 % block errors"], body))
+    publish("results/learned", "ldpc", table(["receiver", "SNR in dB for 10 % block errors"], body))
 
 
 def nr_slot():
@@ -117,7 +121,7 @@ def nr_slot():
         [f"`{n}`", *(f"{rate(r['ber'])} / {db(r['nmse_db'])}" for r in rows if r["receiver"] == n)]
         for n in names
     ]
-    publish("sionna", "nr-slot", table(["BER / NMSE in dB", *(f"{snr} dB" for snr in snrs)], body))
+    publish("results/learned", "nr-slot", table(["BER / NMSE in dB", *(f"{snr} dB" for snr in snrs)], body))
 
 
 if __name__ == "__main__":

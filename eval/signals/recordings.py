@@ -52,7 +52,7 @@ def fine_tuned(recording, labels):
 def fine_tuning():
     rates = [cached(("tuned", x), partial(fine_tuned, "nigeria", x)) for x in (None, "bits", "decisions")]
     header = ["`auto` as shipped", "tuned on the true symbols", "tuned on its own decisions"]
-    publish("recordings", "fine-tuning", table(header, [[f"{rate:.4f}" for rate in rates]]))
+    publish("results/recordings", "fine-tuning", table(header, [[f"{rate:.4f}" for rate in rates]]))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,9 @@
-"""For docs/speed.md: `python -m eval.speed.tables [--dynamax PYTHON] [--device cuda] [SECTION...]`.
+"""For docs/results/speed.md: `python -m eval.speed.tables [--dynamax PYTHON] [--device cuda] [SECTION...]`.
 
-Run it on a quiet machine. It needs the sionna and dev extras, and git for the source of release 0.1.0.
+Run it on a quiet machine. It needs the sionna and dev extras.
 """
 
 import argparse
-import functools
 import os
 import subprocess
 import sys
@@ -19,16 +18,17 @@ import torch
 
 import kalmannet_ofdm as kn
 from eval.classical import doubly_selective
-from eval.common import ROOT, db, publish, run_sections, table
-from eval.speed import jobs, peers, timed
+from eval.common import db, publish, run_sections, table
+from eval.speed import peers, timed
 from eval.speed.operators import OperatorCount
 from eval.speed.timed import Interpreter
 from kalmannet_ofdm import native
 from kalmannet_ofdm.channels import Random
 from kalmannet_ofdm.native.library import SWITCH
 from kalmannet_ofdm.phy.fec.trellis import Trellis
+from kalmannet_ofdm.training.config import load_config
+from kalmannet_ofdm.training.module import ReceiverModule
 
-RELEASE = "e59132d"
 DEVICE = torch.device("cpu")
 MAIN = [
     ("alamouti-fast", "ep"),
@@ -60,36 +60,6 @@ def second_thread_gain(call, rounds):
         torch.set_num_threads(threads)
         times.append(side(call).seconds(0.2))
     return f"{min(times[1::2]) / min(times[::2]):.1f}×"
-
-
-@functools.cache
-def release():
-    folder = tempfile.TemporaryDirectory()
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
-    subprocess.run(["tar", "-xC", folder.name], input=archive, check=True)
-    environment = os.environ | {"PYTHONPATH": str(Path(folder.name, "src")), "PYTHONWARNINGS": "ignore"}
-    python = Interpreter(sys.executable, jobs.__name__, environment)
-    python.source = folder
-    return python
-
-
-def against_release(scenario, name, frames):
-    """Our call, the release's side, and the median frame's RMS difference in `channel`."""
-    drawn = kn.Scenario.load(scenario).simulate(frames, peers.SNR_DB)
-    job = {
-        "scenario": scenario,
-        "name": name,
-        "noise_var": float(drawn.noise_var.mean()),
-        "device": str(DEVICE),
-    }
-    ours, theirs = (
-        jobs.receive(drawn.y.numpy(), **job),
-        release().side("receive", [drawn.y.numpy()], **job),
-    )
-    change = np.abs(side(ours).outputs()[1] - theirs.outputs()[1]).reshape(frames, -1) ** 2
-    difference = float(np.median(change.mean(axis=1)) ** 0.5)
-    assert difference < 1e-2, f"{name} on {scenario} differs from the release by {difference}"
-    return ours, theirs, difference
 
 
 def compared(work, ours, peer, theirs, agreement, flops=None, units=(1, 1), rounds=4):
@@ -132,18 +102,6 @@ def smoothing_rows():
         )
 
 
-def release_rows():
-    for name, frames, work in (
-        ("ep", 256, "256 frames"),
-        ("unrolled", 256, "256 frames"),
-        ("ep", 1, "one frame"),
-    ):
-        ours, theirs, difference = against_release("winner", name, frames)
-        yield compared(
-            f"`{name}` on `winner`, {work}", ours, "release 0.1.0", theirs, f"channel to {difference:.0e}"
-        )
-
-
 def ldpc_row():
     code = peers.Ldpc(DEVICE)
     assert torch.equal(code.ours()[0], code.sionna()[0]) and torch.equal(code.ours()[0], code.bits > 0)
@@ -171,7 +129,7 @@ def uplink_row(slots=8):
 
 
 def headline():
-    body = [*smoothing_rows(), *release_rows(), ldpc_row(), uplink_row()]
+    body = [*smoothing_rows(), ldpc_row(), uplink_row()]
     matrix = torch.randn(1536, 1536, device=DEVICE)
     peak = 2 * len(matrix) ** 3 / seconds(lambda: matrix @ matrix) / 1e9
     header = [
@@ -187,8 +145,31 @@ def headline():
     machine = f"Measured with {native.status()} and torch {version}, by {OPTIONS.clock} time."
     text = table([*header, "Gflop/s", "agreement"], body)
     publish(
-        "speed", "headline", f"{text}\n\n{machine} torch reaches {peak:.0f} Gflop/s on a large real product."
+        "results/speed",
+        "headline",
+        f"{text}\n\n{machine} torch reaches {peak:.0f} Gflop/s on a large real product.",
     )
+
+
+def training_step():
+    """Drawing 24 frames of `winner`, forward, loss, backward and Adam, for `unrolled`."""
+    torch.manual_seed(0)
+    module = ReceiverModule(load_config("winner", {"variations": []})).to(DEVICE).train()
+    optimiser = module.configure_optimizers()["optimizer"]
+
+    @torch.enable_grad()
+    def step():
+        optimiser.zero_grad()
+        module.loss(Random(0, split="train", device=DEVICE)).backward()
+        torch.nn.utils.clip_grad_norm_(module.parameters(), 0.5)
+        optimiser.step()
+
+    return step
+
+
+def with_and_without_kernels(work, call, digits, **race):
+    times = timed.race(side(call), side(torch_alone(call)), **race)
+    return [work, *(f"{1e3 * x:.{digits}f}" for x in times)]
 
 
 def receivers():
@@ -199,18 +180,36 @@ def receivers():
     cases += [("multi-access", "ep", 16), ("nr-slot", "ep", 4), ("doubly-selective", "imm", 4)]
     body = []
     for scenario, name, frames in cases:
-        ours, theirs, _ = against_release(scenario, name, frames)
-        own, plain, old = timed.race(side(ours), side(torch_alone(ours)), theirs, rounds=8, budget=0.1)
         body.append(
-            [f"`{name}` on `{scenario}`, {frames} frames", *(f"{x * 1e3:.1f}" for x in (own, plain, old))]
+            with_and_without_kernels(
+                f"`{name}` on `{scenario}`, {frames} frames",
+                peers.whole_receiver(scenario, name, DEVICE)(frames),
+                1,
+                rounds=8,
+                budget=0.1,
+            )
         )
-    step, old_step = (
-        jobs.training_step(str(DEVICE)),
-        release().side("training_step", device=str(DEVICE)),
-    )
-    times = timed.race(side(step), side(torch_alone(step)), old_step, rounds=16, budget=0)
-    body.append(["a training step of `unrolled` on `winner`, 24 frames", *(f"{x * 1e3:.0f}" for x in times)])
-    publish("speed", "receivers", table(["ms a call", "as installed", "torch alone", "release 0.1.0"], body))
+    work = "a training step of `unrolled` on `winner`, 24 frames"
+    body.append(with_and_without_kernels(work, training_step(), 0, rounds=16, budget=0))
+    publish("results/speed", "receivers", table(["ms a call", "as installed", "torch alone"], body))
+
+
+def loops():
+    body = []
+    for name, frames, work in (
+        ("ep", 256, "256 frames"),
+        ("unrolled", 256, "256 frames"),
+        ("ep", 1, "one frame"),
+    ):
+        call = peers.whole_receiver("winner", name, DEVICE)(frames)
+        with OperatorCount() as operators:
+            torch_alone(call)()
+        spent = seconds(call, 0.6)
+        rate = f"{operators.flops / spent / 1e9:.0f}"
+        body.append(
+            [f"`{name}` on `winner`, {work}", f"{1e3 * spent:.3g}", second_thread_gain(call, 4), rate]
+        )
+    publish("results/speed", "loops", table(["work", "ms", "gain from a second thread", "Gflop/s"], body))
 
 
 def best_batches(*contestants):
@@ -240,32 +239,20 @@ def rivals():
         for side in (pilots.ours, pilots.sionna)
     ]
     assert nmse[0] <= nmse[1] + 1e-3
-    kf, smooth, sionna, estimate = best_batches(
-        (known.torch_kf, (4, 16)),
-        (known.ours, (128, 256)),
-        (pilots.sionna, (16, 64)),
-        (pilots.ours, (256, 1024)),
+    (kf_seconds, kf_batch), sionna, ours = best_batches(
+        (known.torch_kf, (4, 16)), (pilots.sionna, (16, 64)), (pilots.ours, (256, 1024))
     )
-    body = [
-        [work, cell(ours), peer, cell(theirs), f"{theirs[0] / ours[0]:.0f}×"]
-        for work, ours, peer, theirs in (
-            (
-                "known-symbol smoothing with variances, `alamouti-fast`",
-                smooth,
-                "torch-kf, filter and RTS",
-                kf,
-            ),
-            (
-                f"pilot-only estimate, `siso`, NMSE {db(nmse[0])} dB",
-                estimate,
-                f"Sionna LMMSE, {db(nmse[1])} dB",
-                sionna,
-            ),
-        )
-    ]
+    microseconds = f"{kf_seconds * 1e6:,.0f}".replace(",", " ")
     publish(
-        "speed", "rivals", table(["work", "µs a frame (batch)", "peer", "µs a frame (batch)", "ratio"], body)
+        "results/speed",
+        "torch-kf",
+        f"torch-kf takes {microseconds} µs a frame, in batches of {kf_batch}, "
+        "for the smoothing of the first table.",
     )
+    work, peer = f"pilot-only estimate, `siso`, NMSE {db(nmse[0])} dB", f"Sionna LMMSE, {db(nmse[1])} dB"
+    body = [[work, cell(ours), peer, cell(sionna), f"{sionna[0] / ours[0]:.0f}×"]]
+    header = ["work", "µs a frame (batch)", "peer", "µs a frame (batch)", "ratio"]
+    publish("results/speed", "rivals", table(header, body))
 
 
 def batches():
@@ -279,7 +266,7 @@ def batches():
         latency = seconds(lambda: exported(y, 0.03), 1.0)
     text = table(["frames a second, by batch", 1, 16, 64, 256, 1024], body)
     publish(
-        "speed",
+        "results/speed",
         "batches",
         f"{text}\n\nExported to TorchScript, `ep` takes {1e3 * latency:.1f} ms for one frame of `winner`.",
     )
@@ -304,7 +291,7 @@ def decoders():
         sides = [(lambda n, f=f: (lambda x: lambda: f(x))(llr(n)), (256,)) for f in (ours, theirs)]
         own, peer = best_batches(*sides)
         body.append([label, cell(own), cell(peer), f"{peer[0] / own[0]:.1f}×"])
-    publish("speed", "decoders", table(["µs for 500 bits (batch)", "ours", "Sionna", "ratio"], body))
+    publish("results/speed", "decoders", table(["µs for 500 bits (batch)", "ours", "Sionna", "ratio"], body))
 
 
 def peak_megabytes(call):
@@ -326,7 +313,7 @@ def scaling():
 
     cases = {
         "`ep` on `siso`: 256 → 2560 frames": lambda k: receiver("siso", "ep", 256 * k),
-        "6 → 60 blocks": lambda k: receiver("siso", "ep", 128, grid={"num_ofdm_symbols": 6 * k}),
+        "6 → 60 symbols": lambda k: receiver("siso", "ep", 128, grid={"num_ofdm_symbols": 6 * k}),
         "64 → 640 tones": lambda k: receiver("siso", "ep", 128, grid={"num_tones": 64 * k, "pilots": 16 * k}),
         **{
             f"`{name}` on `nr-slot`: 27 → 273 resource blocks": lambda k, name=name: receiver(
@@ -348,7 +335,9 @@ def scaling():
                 f"{m2 / m1:.1f}×",
             ]
         )
-    publish("speed", "scaling", table(["ten times the size", "ms", "ratio", "peak MB", "ratio"], body))
+    publish(
+        "results/speed", "scaling", table(["ten times the size", "ms", "ratio", "peak MB", "ratio"], body)
+    )
 
 
 def imm():
@@ -370,7 +359,9 @@ def readiness():
     start = time.perf_counter()
     subprocess.run([sys.executable, "-m", "kalmannet_ofdm", "--help"], check=True, capture_output=True)
     text = table(["operators a call", "64 frames", "4096 frames"], body)
-    publish("speed", "readiness", f"{text}\n\n`--help` answers in {time.perf_counter() - start:.2f} s.")
+    publish(
+        "results/speed", "readiness", f"{text}\n\n`--help` answers in {time.perf_counter() - start:.2f} s."
+    )
 
 
 if __name__ == "__main__":
@@ -383,4 +374,4 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*torch.jit.*deprecated")
     torch.set_num_threads(1)
     with torch.no_grad():
-        run_sections(headline, receivers, rivals, decoders, batches, scaling, imm, readiness)
+        run_sections(headline, receivers, loops, rivals, decoders, batches, scaling, imm, readiness)
