@@ -251,6 +251,15 @@ def test_receive_combines_two_files(flags, cli, cli_error, tmp_path):
     assert "--lag does not go" in cli_error("receive", "y.npy", "--grants", "grants.json", "--lag", 1)
 
 
+def test_receive_takes_a_slot_of_one_antenna(cli, tmp_path):
+    grant = Grant(rb_count=4, mcs_index=14)
+    np.save(tmp_path / "y.npy", slot_of([grant], [blocks_for(grant)], 1, 0.01, echo=0)[0].numpy())
+    (tmp_path / "grants.json").write_text(json.dumps([grant.plain()]))
+    assert "1 pass their CRC" in cli(
+        "receive", "y.npy", "--grants", "grants.json", "--receiver", "smoothed-ls"
+    )
+
+
 ONE = {"rb_count": 2, "mcs_index": 5}
 
 

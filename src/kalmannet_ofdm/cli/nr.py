@@ -110,7 +110,7 @@ def _read_slots(path: str, layout: Any) -> Any:
         count = 4 if "y" in layout.axes else len(shape) - has_pairs
         sizes = {
             "frame": None if count > 3 else 1,
-            "rx": None if count > 2 else 1,
+            "rx": None if count > 3 or (count == 3 and shape[0] > 1) else 1,
             "symbol": None,
             "tone": None,
         }
