@@ -43,7 +43,8 @@ def fit(
 ) -> None:
     """Fit a prior to measured channels, or to received frames as `receive` reads them.
 
-    Receivers take it as --set prior.file=PRIOR, and predict as --prior PRIOR.
+    Receivers take it as --set prior.file=PRIOR, and predict as --prior PRIOR. A file counts as received
+    frames if it has y and no channel, or with --modulation, --scenario or --set.
     """
     from kalmannet_ofdm.evaluation.frame_files import open_frames
     from kalmannet_ofdm.evaluation.recorded_prior import fit_received

@@ -10,8 +10,8 @@ Installing builds them, and so does `python -m kalmannet_ofdm.native`, later or 
 changed. That takes `$CXX` or `c++`, with C++17 and GCC's vector extensions; only g++ 12 on x86-64 Linux has
 been tried. The library uses neither Python's ABI nor torch's, so a new torch needs no new build.
 
-x86-64 gets SSE2, AVX2 and AVX-512 builds, and the widest that torch itself uses is loaded. The AVX-512 build
-has never been run. They use as many threads as `torch.set_num_threads` says, or one without OpenMP.
+x86-64 gets SSE2, AVX2 and AVX-512 builds, and the widest that torch itself uses is loaded. They use as many
+threads as `torch.set_num_threads` says, or one without OpenMP.
 """
 
 from kalmannet_ofdm.native.library import applies as applies
