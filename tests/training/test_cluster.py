@@ -69,12 +69,11 @@ def test_a_terminated_run_says_so_in_its_status(monkeypatch, tmp_path):
         kn.train(CONFIG, tmp_path)
 
 
-def test_a_folder_has_one_run_at_a_time_and_keeps_no_unfinished_file(monkeypatch, tmp_path):
+def test_a_folder_has_one_run_at_a_time(monkeypatch, tmp_path):
     def second_run():
         with pytest.raises(kn.InputError, match="another run is training"):
             kn.train(CONFIG, tmp_path, {"seed": 1})
 
-    (tmp_path / ".0123456789ab.ckpt").write_text("cut short")
     during_a_step(monkeypatch, second_run)
     best = kn.train(CONFIG, tmp_path)
     assert sorted(file.name for file in tmp_path.glob("*.ckpt")) == ["best.ckpt", "last.ckpt"]

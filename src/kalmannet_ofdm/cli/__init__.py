@@ -1,6 +1,5 @@
 """The `kalmannet-ofdm` command. Each command imports torch only when it runs."""
 
-import errno
 import re
 import sys
 import warnings
@@ -15,7 +14,6 @@ from kalmannet_ofdm.errors import InputError
 
 # How torch's allocators, on a CPU and on a GPU, say so.
 _NO_MEMORY = re.compile("can't allocate memory|not enough memory|out of memory|bad_alloc|ALLOC_FAILED", re.I)
-_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @click.group(
@@ -58,9 +56,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except click.Abort:
         sys.exit(130)
     except (MemoryError, RuntimeError) as error:
-        # torch's writers bury a full disk under an error of their own.
-        if isinstance(cause := error.__context__, OSError) and cause.errno in _NO_SPACE:
-            _fail(f"the file cannot be written: {cause.strerror}")
         if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
             raise
         _fail("out of memory; use a smaller batch size, or fewer frames, antennas or tones")

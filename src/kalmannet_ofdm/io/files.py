@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import errno
 import hashlib
 import os
 import re
@@ -10,9 +11,13 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+import filelock
+
 from kalmannet_ofdm.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_UNFINISHED, _LOCK = ".kalmannet-unfinished-", "-lock"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -104,15 +109,56 @@ def check_not_input(output: PathLike, *inputs: PathLike) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path that replaces `path` only if the block succeeds."""
-    target = output_file(path)
-    temporary = target.parent / f".{uuid.uuid4().hex[:12]}{target.suffix}"
+def naming_full_disk(path: Path) -> Iterator[None]:
+    """A full disk is an OSError that names `path`. Writers leave the name out, or bury the error."""
     try:
+        yield
+    except Exception as error:
+        named = getattr(error, "filename", None)
+        if named and _UNFINISHED not in str(named):
+            raise
+        cause: BaseException | None = error
+        while cause is not None:
+            if isinstance(cause, OSError) and cause.errno in _NO_SPACE:
+                raise OSError(cause.errno, os.strerror(cause.errno), str(path)) from None
+            cause = cause.__context__
+        raise
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` only if the block succeeds.
+
+    The writer holds a lock beside it. So the next write in that folder can tell what a killed one has left.
+    """
+    target = output_file(path)
+    _remove_abandoned(target.parent)
+    stem = f"{_UNFINISHED}{uuid.uuid4().hex[:12]}"
+    temporary, lock = target.with_name(stem + target.suffix), target.with_name(stem + _LOCK)
+    with naming_full_disk(target), contextlib.ExitStack() as stack:
+        stack.callback(_remove, lock)
+        # Some network file systems have no locks.
+        with contextlib.suppress(OSError, NotImplementedError):
+            stack.enter_context(filelock.FileLock(lock))
+        stack.callback(temporary.unlink, missing_ok=True)
         yield temporary
         temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+
+
+def _remove_abandoned(folder: Path) -> None:
+    for lock in list(folder.glob(f"{_UNFINISHED}*{_LOCK}")):
+        # A lock that is held raises TimeoutError, which is an OSError.
+        with contextlib.suppress(OSError, NotImplementedError):
+            with filelock.FileLock(lock, timeout=0):
+                for file in set(folder.glob(f"{lock.name.removesuffix(_LOCK)}*")) - {lock}:
+                    file.unlink()
+            _remove(lock)
+
+
+def _remove(lock: Path) -> None:
+    # On Windows it cannot go while another process tries it. That one then removes it.
+    with contextlib.suppress(OSError):
+        lock.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -9,6 +9,8 @@ from typing import IO
 import numpy as np
 from torch import Tensor
 
+from kalmannet_ofdm.io.files import naming_full_disk
+
 
 class Spool:
     """Named arrays that grow along their first axis. Get one from `spool`."""
@@ -37,5 +39,5 @@ class Spool:
 @contextlib.contextmanager
 def spool(folder: Path) -> Iterator[Spool]:
     """Its files lie in `folder`, and vanish however the program ends."""
-    with contextlib.ExitStack() as stack:
+    with naming_full_disk(folder), contextlib.ExitStack() as stack:
         yield Spool(folder, stack)

@@ -32,9 +32,6 @@ def claimed(path: PathLike) -> Iterator[Path]:
                 stack.enter_context(filelock.FileLock(folder / ".lock", timeout=0))
             except filelock.Timeout:
                 raise InputError(f"another run is training in {folder}; choose another folder") from None
-            # What `replacing` was writing when an earlier run was killed.
-            for unfinished in folder.glob(f".{'[0-9a-f]' * 12}.ckpt"):
-                unfinished.unlink()
         yield folder
 
 
