@@ -20,6 +20,8 @@ from kalmannet_ofdm.training.module import ReceiverModule
 
 PAGE = "results/deployment"
 HEADER = ["", "MB", "write, s", "load, s", "first call, ms", "1 frame, ms", "16 frames, ms", "LLR error"]
+FILES = {"torchscript": "receiver.pt", "onnx": "receiver.onnx", "pt2": "program.pt2", "aoti": "receiver.pt2"}
+IN_CPP = [("auto", "torchscript"), ("auto", "aoti"), ("em", "aoti")]
 
 
 def link(tones=72):
@@ -49,61 +51,87 @@ def row(name, form, folder):
     module, file_figures = receiver, ["", "", ""]
     if form != "eager":
         options = {"inputs": ["y", "noise_var", "pilots"]} if form == "pt2" else {}
-        path, write = timed(
-            lambda: kn.export_receiver(receiver, Path(folder) / f"rx.{form}", form, **options)
-        )
+        path, write = timed(lambda: kn.export_receiver(receiver, Path(folder) / FILES[form], form, **options))
         module, load = timed(load_export, path, form)
         file_figures = [f"{path.stat().st_size / 1e6:.1f}", f"{write:.0f}", f"{load:.1f}"]
     own, seconds, worst = scenario.grid.pilot_grid().to(torch.complex64), [], 0.0
     for count, turn in (1, 1), (1, 1j), (1, -1), (16, 1), (16, 1j):
         pilots = turn * (own if form == "pt2" else own.repeat(count, 1, 1, 1))
         call = (turn * frames.y[:count], frames.noise_var[:count], pilots)
-        with torch.jit.optimized_execution(False):
-            found, took = timed(module, *call)
+        found, took = timed(module, *call)
         seconds.append(1e3 * took)
         worst = max(worst, error(found[0], receiver(*call).llr))
     times = [f"{x:.3g}" if x < 100 else f"{x:.0f}" for x in (seconds[0], min(seconds[1:3]), min(seconds[3:]))]
-    return [form, *file_figures, *times, f"{worst:.0e}" if file_figures[0] else ""]
+    return [*file_figures, *times, f"{worst:.0e}" if file_figures[0] else ""]
+
+
+def in_cpp(name, form, folder):
+    """Builds the program of docs/exports.md with the commands given there, and runs the file in `folder`."""
+    page, scenario, folder = (ROOT / "docs/exports.md").read_text(), link(), Path(folder)
+    source = re.search(rf"```cpp\n(// receive.cpp, for {form}\n.*?)```", page, re.S)[1]
+    commands, y = re.search(r"```bash\n(.*?)```", page, re.S)[1], scenario.simulate(4, 20).y
+    (folder / "receive.cpp").write_text(source)
+    y.numpy().tofile(folder / "y.bin")
+    scenario.grid.pilot_grid().to(torch.complex64).numpy().tofile(folder / "pilots.bin")
+    subprocess.run(["bash", "-ec", commands], check=True, cwd=folder)
+    found = torch.frombuffer(bytearray((folder / "llr.bin").read_bytes()), dtype=torch.float32)
+    with torch.no_grad():
+        return f"{error(found, kn.load_receiver(name, scenario)(y, 0.01).llr.flatten()):.0e}"
+
+
+def publish_row(block, header, label, cells):
+    """Some rows take minutes, so each is measured apart, and the table's others stay."""
+    page = (ROOT / "docs" / f"{PAGE}.md").read_text()
+    lines = re.search(rf"<!-- {block} -->\n(.*?)<!-- end -->", page, re.S)[1].splitlines()[2:]
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+    publish(PAGE, block, table(header, ({row[0]: row for row in rows} | {label: [label, *cells]}).values()))
+
+
+def measure(name, form):
+    with tempfile.TemporaryDirectory() as folder:
+        block, label = ("formats", form) if name == "auto" else ("compiled", f"`{name}`, {form}")
+        publish_row(block, HEADER, label, row(name, form, folder))
+        if (name, form) in IN_CPP:
+            publish_row("cpp", ["", "LLR error"], f"`{name}`, {form}", [in_cpp(name, form, folder)])
 
 
 def formats():
-    with tempfile.TemporaryDirectory() as folder:
-        rows = [row("auto", form, folder) for form in ("eager", "torchscript", "onnx", "pt2")]
-    publish(PAGE, "formats", table(HEADER, rows))
+    for form in ("eager", "torchscript", "onnx"):
+        measure("auto", form)
+
+
+def pt2():
+    measure("auto", "pt2")
+
+
+def aoti():
+    measure("auto", "aoti")
+
+
+def compiled():
+    for name in ("ls", "em", "ep", "unrolled"):
+        for form in ("eager", "aoti"):
+            measure(name, form)
 
 
 def optimiser():
     scenario = link()
-    with tempfile.TemporaryDirectory() as folder:
-        module = torch.jit.load(
-            kn.export_receiver(kn.load_receiver("auto", scenario), Path(folder) / "rx.pt")
-        )
     y = scenario.simulate(1, 15).y
-    seconds = ", ".join(f"{timed(module, y, 0.03)[1]:.2f}" for _ in range(4))
-    publish(PAGE, "optimiser", f"With the optimiser on, the first four calls on one frame take {seconds} s.")
 
+    def calls(module):
+        return [f"{timed(module, y)[1]:.2f}" for _ in range(3)]
 
-def compiled():
     with tempfile.TemporaryDirectory() as folder:
-        publish(
-            PAGE, "compiled", table(HEADER, [row("ls", form, folder) for form in ("eager", "onnx", "aoti")])
-        )
-
-
-def cpp():
-    """Builds and runs the program of docs/exports.md, with the commands given there."""
-    page, scenario = (ROOT / "docs/exports.md").read_text(), link()
-    source, commands = re.search(r"```cpp\n(.*?)```\s*```bash\n(.*?)```", page, re.S).groups()
-    receiver, frames = kn.load_receiver("auto", scenario), scenario.simulate(4, 20)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        (folder / "receive.cpp").write_text(source)
-        frames.y.numpy().tofile(folder / "y.bin")
-        kn.export_receiver(receiver, folder / "receiver.pt")
-        subprocess.run(["bash", "-ec", commands], check=True, cwd=folder)
-        found = torch.frombuffer(bytearray((folder / "llr.bin").read_bytes()), dtype=torch.float32)
-    wrong = error(found, receiver(frames.y, 0.01).llr.flatten())
-    publish(PAGE, "cpp", f"Its LLRs for `auto` differ from the eager ones by {wrong:.0e}.")
+        path = kn.export_receiver(kn.load_receiver("auto", scenario), Path(folder) / "rx.pt")
+        module, load = timed(torch.jit.load, path)
+        rows = [["as loaded", f"{load:.1f}", *calls(module)]]
+        frozen, freeze = timed(torch.jit.freeze, module)
+        frozen.save(path)
+        with torch.jit.optimized_execution(False):
+            rows.append(["frozen, optimiser off", f"{freeze:.1f}", *calls(frozen)])
+        frozen, load = timed(torch.jit.load, path)
+        rows.append(["frozen, saved and loaded", f"{load:.1f}", *calls(frozen)])
+    publish(PAGE, "optimiser", table(["seconds", "load or freeze", "first call", "second", "third"], rows))
 
 
 def training_step(recompute):
@@ -130,4 +158,4 @@ def memory():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    run_sections(formats, optimiser, compiled, cpp, memory)
+    run_sections(formats, optimiser, memory, compiled, pt2, aoti)

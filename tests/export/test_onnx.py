@@ -6,7 +6,7 @@ from torch import linalg, nn
 from torch.nn import functional
 
 import kalmannet_ofdm as kn
-from kalmannet_ofdm.export.compiled import InTorch
+from kalmannet_ofdm.export.in_torch import InTorch
 from kalmannet_ofdm.export.lowering import lower
 from kalmannet_ofdm.export.onnx_file import onnx_model
 from kalmannet_ofdm.export.trial import load_export, onnx_session
@@ -173,7 +173,7 @@ def test_operators_match_torch_on_any_batch(name):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_the_graph_for_aotinductor_matches_too(name):
     module, (x,) = Function(FUNCTIONS[name]), draw(3)
-    for found, wanted in zip(InTorch(lower(module, draw))(x), module(x), strict=True):
+    for found, wanted in zip(InTorch(lower(module, draw, has_solver=True))(x), module(x), strict=True):
         torch.testing.assert_close(found, wanted, rtol=2e-4, atol=2e-4, equal_nan=True)
 
 

@@ -1,10 +1,13 @@
 """Frames to trace and to try an export on, made from the receiver's grid alone."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from kalmannet_ofdm._base.tensors import from_pairs
 from kalmannet_ofdm.receivers.base import Receiver
+from kalmannet_ofdm.receivers.stream import StreamingReceiver
 
 
 def example(
@@ -21,3 +24,15 @@ def example(
     sent = torch.where(receiver.layout.pilot_mask, pilots, data)
     y = gain * (draw(rx, len(pilots), 1, 1) * sent.unsqueeze(1)).sum(dim=2) + noise**0.5 * draw(rx, *plane)
     return y, noise * (1 + torch.arange(frames).to(y.real)), pilots.repeat(frames, 1, 1, 1)
+
+
+def as_taken(module: Any, y: Tensor) -> Tensor:
+    """The part of each frame that `module` takes in one call: for a stream, one block."""
+    return y[:, :, : module.receiver.layout.num_slots] if isinstance(module, StreamingReceiver) else y
+
+
+def first_call(module: Any) -> tuple[Tensor, float | None]:
+    """`y` of one frame and `noise_var`, for a receiver or a module that holds one."""
+    receiver = module if isinstance(module, Receiver) else module.receiver
+    y, noise_var, _ = example(receiver, 1)
+    return as_taken(module, y), float(noise_var)

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import io
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -11,13 +12,13 @@ import torch
 from torch import nn
 
 from kalmannet_ofdm.errors import InputError, needs_extra, unknown_name
-from kalmannet_ofdm.export.compiled import save_compiled
+from kalmannet_ofdm.export.compiled import compiled_package, require_compiler
 from kalmannet_ofdm.export.onnx_file import onnx_model
 from kalmannet_ofdm.export.program import blocks_program, receiver_program
 from kalmannet_ofdm.export.real_pairs import INPUTS, OUTPUTS, real_program
 from kalmannet_ofdm.export.script import scripted
 from kalmannet_ofdm.export.trial import try_export
-from kalmannet_ofdm.io.files import PathLike, replacing
+from kalmannet_ofdm.io.files import PathLike, output_file, replacing
 from kalmannet_ofdm.receivers.base import Receiver, required_noise
 from kalmannet_ofdm.receivers.baselines.oracles import Oracle
 from kalmannet_ofdm.receivers.blocks import BlockReceiver
@@ -45,13 +46,14 @@ def export_receiver(
     - `pt2`, after `torch.export.load(path).module()`, takes exactly its `inputs`: `y`, and then any of
       `noise_var` and `pilots` [tx, symbol, tone]. By default they are `y` and `noise_var`.
     - `onnx` takes `y`, `noise_var` and, optionally, `pilots`, with complex values as pairs on a last axis.
-    - `aoti` is that graph compiled by AOTInductor. It takes all three for each frame.
+    - `aoti` is that graph compiled by AOTInductor. It takes all three for each frame, and warns if
+      compiling will take minutes.
 
     A `ContinuousReceiver` or a `StreamingReceiver` becomes TorchScript that is called as
     `llr, channel, channel_var, state = module(y, noise_var, state)`, where `state` is a list of tensors,
     or None to start. A stream's `module.finish(state)` lists those three results for each block held back.
     """
-    format = format_of(path, format)
+    format, path = format_of(path, format), output_file(path)
     if inputs is not None and format != "pt2":
         raise InputError(f"only pt2 needs its inputs chosen; {format} has its own")
     if isinstance(receiver, ContinuousReceiver | StreamingReceiver):
@@ -124,9 +126,11 @@ def _checked_inputs(receiver: Receiver, inputs: Sequence[str] | None) -> Sequenc
 
 
 def _save(content: Any, path: PathLike, write: Callable[..., None]) -> Path:
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        write(content, file)
-    return Path(path)
+    # After a failed write to a file, the writer of pt2 aborts the whole process.
+    write(content, buffer := io.BytesIO())
+    with replacing(path) as temporary:
+        temporary.write_bytes(buffer.getbuffer())
+    return Path(path).expanduser()
 
 
 def _save_scripted(module: nn.Module, path: PathLike) -> Path:
@@ -135,15 +139,18 @@ def _save_scripted(module: nn.Module, path: PathLike) -> Path:
 
 
 def _save_real(receiver: Receiver, path: PathLike, format: str) -> Path:
-    for package in ("onnx", "onnxruntime") if format == "onnx" else ():
-        needs_extra(package, "onnx")
+    if format == "onnx":
+        needs_extra("onnx", "onnx")
+        needs_extra("onnxruntime", "onnx")
+    else:
+        require_compiler()
     with _quietly(), replacing(path) as temporary:
-        program = real_program(receiver)
+        program = real_program(receiver, has_solver=format == "aoti")
         if format == "onnx":
             model = onnx_model(program, INPUTS, OUTPUTS, {"pilots": receiver.layout.pilots[None]})
             temporary.write_bytes(model.SerializeToString())
         else:
-            save_compiled(program, temporary)
+            temporary.write_bytes(compiled_package(program))
         # The graph was recorded on other frames and batch sizes than these.
         try_export(receiver, temporary, format).require_agreement()
     return Path(path)

@@ -18,9 +18,11 @@ class RealProgram(NamedTuple):
     outputs: list[Value]
 
 
-def lower(module: nn.Module, example: Callable[[int], Sequence[Tensor]]) -> RealProgram:
+def lower(
+    module: nn.Module, example: Callable[[int], Sequence[Tensor]], has_solver: bool = False
+) -> RealProgram:
     """`module`, whose inputs `example(frames)` and outputs are real. What no input changes is worked out."""
-    recording, graph = record(module, example, RULES), Graph()
+    recording, graph = record(module, example, RULES), Graph(has_solver)
     inputs = [graph.add("Input", (), x.shape, x.dtype, number=x.number) for x in recording.inputs]
     known: dict[int, Any] = {slot.number: value for slot, value in zip(recording.inputs, inputs)}
 

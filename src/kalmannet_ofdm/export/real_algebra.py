@@ -107,7 +107,16 @@ def identity(like: Number) -> Value:
 
 
 def solve(matrix: Number, sides: Number) -> Number:
-    return eliminate(matrix, sides)[0]
+    """matrix⁻¹·sides."""
+    if not as_pair(matrix).real.graph.has_solver:
+        return eliminate(matrix, sides)[0]
+    n, batch = sides.shape[-2], broadcast(matrix.shape[:-2], sides.shape[:-2])
+    if isinstance(matrix, Value):
+        return by_parts(lambda part: matrix.then("Solve", (*batch, *part.shape[-2:]), part), sides)
+    a, b = matrix, as_pair(sides)
+    system = concatenate([concatenate([a.real, -a.imag], -1), concatenate([a.imag, a.real], -1)], -2)
+    found: Any = solve(system, concatenate([b.real, b.imag], -2))
+    return Pair(found.slice(-2, 0, n), found.slice(-2, n, None))
 
 
 def eliminate(matrix: Number, sides: Number) -> tuple[Number, Number]:

@@ -130,9 +130,10 @@ class Value:
 
 
 class Graph:
-    """Makes values, and each of them only once."""
+    """Makes values, and each of them only once. `has_solver` allows `Solve`, an operator that ONNX lacks."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_solver: bool = False) -> None:
+        self.has_solver = has_solver
         self._made: dict[Any, Value] = {}
 
     def add(

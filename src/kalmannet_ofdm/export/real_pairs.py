@@ -20,11 +20,11 @@ class _OnPairs(nn.Module):
         return llr, to_pairs(channel), channel_var
 
 
-def real_program(receiver: Receiver) -> RealProgram:
+def real_program(receiver: Receiver, has_solver: bool = False) -> RealProgram:
     """From `INPUTS` to `OUTPUTS`, with complex values as pairs on a last axis and frames on the first."""
 
     def inputs(frames: int) -> tuple[Tensor, Tensor, Tensor]:
         y, noise_var, pilots = example(receiver, frames)
         return to_pairs(y).clone(), noise_var, to_pairs(pilots).clone()
 
-    return lower(_OnPairs(receiver), inputs)
+    return lower(_OnPairs(receiver), inputs, has_solver)

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from kalmannet_ofdm.export.examples import first_call
 from kalmannet_ofdm.export.tracing import Traced
+from kalmannet_ofdm.export.warm_start import WarmStarting, script_warm
 from kalmannet_ofdm.prediction.predictor import Forecast, Predictor, PredictorState
 from kalmannet_ofdm.receivers.base import Receiver, required_noise
 from kalmannet_ofdm.receivers.blocks import BlockReceiver
@@ -21,22 +23,18 @@ def _warn_of_gradient(y: Tensor) -> None:
         warnings.warn("an exported module is for inference: its outputs carry no gradient", stacklevel=1)
 
 
-class _Scripted(nn.Module):
+class _Scripted(WarmStarting):
     """Gives no gradients, since those of scripted complex code are wrong from its second call on.
 
     It returns bare tuples, since a named one would tie the file to this package. TorchScript fixes
     a method's signature, so each way to call has a subclass.
     """
 
-    def __init__(self, receiver: nn.Module):
-        super().__init__()
-        self.receiver: Any = receiver
-
 
 class _ScriptedReceiver(_Scripted):
     __constants__ = ("is_blind",)
 
-    def __init__(self, receiver: Receiver):
+    def __init__(self, receiver: Receiver | Traced):
         super().__init__(receiver)
         self.is_blind = receiver.finds_levels
 
@@ -128,27 +126,29 @@ class _ScriptedStreamPredictor(_ScriptedPredictor):
         return result
 
 
-_WRAPPERS: dict[type, type[nn.Module]] = {
+_HOLDERS: dict[type, type[_Scripted]] = {
     BlockReceiver: _ScriptedBlocks,
     ContinuousReceiver: _ScriptedContinuous,
     StreamingReceiver: _ScriptedStream,
-    Predictor: _ScriptedStreamPredictor,
-    nn.Module: _ScriptedPredictor,
 }
 
 
 def scripted(module: nn.Module) -> Any:
     """A receiver of any kind or a predictor, in evaluation mode, so that it can be frozen. It is used up."""
+    for kind, wrapper in _HOLDERS.items():
+        if isinstance(module, kind):
+            return script_warm(wrapper(module), *first_call(module))
     if not isinstance(module, Receiver):
-        wrapper = next(wrapper for kind, wrapper in _WRAPPERS.items() if isinstance(module, kind))
-        return torch.jit.script(wrapper(module).eval())
+        predictor = _ScriptedStreamPredictor if isinstance(module, Predictor) else _ScriptedPredictor
+        return torch.jit.script(predictor(module).eval())
+    call = first_call(module)
     if not isinstance(module, ModuleReceiver):
         try:
-            return torch.jit.script(_ScriptedReceiver(module).eval())
+            return script_warm(_ScriptedReceiver(module), *call)
         except (RuntimeError, OSError, torch.jit.frontend.FrontendError):
             # Our own parts must script. OSError is a class whose source cannot be found.
             if all(
                 type(part).__module__.startswith(("kalmannet_ofdm.", "torch.")) for part in module.modules()
             ):
                 raise
-    return torch.jit.script(Traced(module).eval())
+    return script_warm(_ScriptedReceiver(Traced(module)), *call)

@@ -36,7 +36,7 @@ class Traced(nn.Module):
     def __init__(self, receiver: Receiver):
         """`receiver` is used up."""
         super().__init__()
-        self.shape, self.is_blind = receiver.layout.shape, receiver.finds_levels
+        self.shape, self.finds_levels = receiver.layout.shape, receiver.finds_levels
         self.register_buffer("pilots", receiver.layout.pilots.clone())
         # Another size, scale and noise than the trace sees.
         checks = [example(receiver, 1, 0.3, 1e-3), example(receiver, 5, 2.0, 0.3)]
@@ -55,7 +55,7 @@ class Traced(nn.Module):
         check_samples(y, self.shape)
         own = from_pairs(self.pilots)
         y = y.to(own.dtype)
-        if self.is_blind and noise_var is None:
+        if self.finds_levels and noise_var is None:
             noise = noise_levels(0.0, y)
         else:
             noise = noise_levels(required_noise(noise_var), y)

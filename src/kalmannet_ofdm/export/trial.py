@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from kalmannet_ofdm._base.tensors import from_pairs, to_pairs
 from kalmannet_ofdm.errors import InputError, needs_extra
-from kalmannet_ofdm.export.examples import example
+from kalmannet_ofdm.export.examples import as_taken, example
 from kalmannet_ofdm.export.real_pairs import INPUTS
 from kalmannet_ofdm.receivers.base import Receiver
 from kalmannet_ofdm.receivers.plain import in_mode
@@ -64,7 +64,7 @@ def load_export(file: Path, format: str) -> Callable[..., Any]:
 
 def _on_pairs(real: Callable[..., Any]) -> Callable[..., Any]:
     def run(*arguments: Tensor) -> tuple[Tensor, ...]:
-        found = real(*((to_pairs(x) if x.is_complex() else x).detach().cpu() for x in arguments))
+        found = real(*((to_pairs(x) if x.is_complex() else x).detach().cpu().contiguous() for x in arguments))
         llr, channel, channel_var = map(torch.as_tensor, found)
         return llr, from_pairs(channel), channel_var
 
@@ -88,8 +88,7 @@ def try_export(
         given = {name: given[name] for name in inputs}
         if module is not receiver:
             given = _for_holder(module, given)
-        with torch.jit.optimized_execution(False):
-            start, found = time.perf_counter(), exported(*given.values())
+        start, found = time.perf_counter(), exported(*given.values())
         seconds.append(time.perf_counter() - start)
         # The frames are made up, so what the receiver thinks of them says nothing.
         with in_mode(module, training=False), warnings.catch_warnings(action="ignore"):
@@ -102,8 +101,7 @@ def try_export(
 
 def _for_holder(module: Any, given: dict[str, Tensor]) -> dict[str, Tensor]:
     """One noise level and one set of pilots; for a stream, one block."""
-    y = given["y"][:, :, : module.receiver.layout.num_slots] if hasattr(module, "lag") else given["y"]
-    return {name: y if name == "y" else x[0] for name, x in given.items()}
+    return {name: as_taken(module, x) if name == "y" else x[0] for name, x in given.items()}
 
 
 def _error(found: Tensor, wanted: Tensor) -> float:
