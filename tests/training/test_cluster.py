@@ -10,7 +10,7 @@ from kalmannet_ofdm._base import memory
 from kalmannet_ofdm._base.ranks import launch
 from kalmannet_ofdm.io.checkpoint import KEY, Checkpoint
 from kalmannet_ofdm.training import module as training
-from kalmannet_ofdm.training.cluster import placement
+from kalmannet_ofdm.training.cluster import placement, torch_switches
 from kalmannet_ofdm.training.config import Hardware
 
 CONFIG = {
@@ -81,6 +81,29 @@ def test_a_folder_has_one_run_at_a_time(monkeypatch, tmp_path):
     stored, first = (torch.load(file)[KEY] for file in (best, "tests/stored/receiver-1.pt"))
     assert stored["format"] == 1 and stored["grid"].keys() <= first["grid"].keys()
     assert Checkpoint.load(best)._replace(receiver="auto").stored()[KEY]["format"] == 2
+
+
+def test_a_deterministic_run_gives_the_same_weights_and_puts_the_switch_back(
+    environment, monkeypatch, tmp_path
+):
+    seen = []
+    during_a_step(monkeypatch, lambda: seen.append(torch.are_deterministic_algorithms_enabled()))
+    usual, strict = (
+        Checkpoint.load(kn.train(CONFIG, tmp_path / str(x), {"trainer.deterministic": x})).weights
+        for x in (False, True)
+    )
+    assert not seen[0] and seen[-1] and not torch.are_deterministic_algorithms_enabled()
+    torch.testing.assert_close(strict, usual)
+
+
+@pytest.mark.parametrize(("before", "during"), [("Default", "Cusolver"), ("Magma", "Magma")])
+def test_a_run_on_cuda_avoids_magma_unless_the_user_chose_it(monkeypatch, before, during):
+    chosen = [getattr(torch._C._LinalgBackend, before)]
+    monkeypatch.setattr(torch._C, "_get_linalg_preferred_backend", lambda: chosen[-1])
+    monkeypatch.setattr(torch._C, "_set_linalg_preferred_backend", chosen.append)
+    with torch_switches(Hardware(accelerator="cuda")):
+        assert chosen[-1].name == during
+    assert chosen[-1].name == before
 
 
 def test_a_batch_that_cannot_fit_is_refused_at_once(monkeypatch, tmp_path):

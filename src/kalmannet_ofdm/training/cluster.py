@@ -1,8 +1,11 @@
 """Which devices and processes a run has: one, those that Lightning starts, or those of torchrun or srun."""
 
+import contextlib
 import inspect
 import os
 import signal
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -78,6 +81,32 @@ def accelerator(hardware: Hardware) -> str:
         raise InputError("trainer: mps has no double precision or complex solver; use accelerator: cpu")
     chosen = {"auto": "cuda" if torch.cuda.is_available() else "cpu", "gpu": "cuda"}
     return chosen.get(hardware.accelerator, hardware.accelerator)
+
+
+@contextlib.contextmanager
+def torch_switches(hardware: Hardware) -> Iterator[None]:
+    """Sets what torch holds for the whole process, and puts it back after the run."""
+    with contextlib.ExitStack() as stack:
+        if accelerator(hardware) == "cuda":
+            _avoid_magma(stack)
+        if hardware.deterministic and not torch.are_deterministic_algorithms_enabled():
+            stack.callback(torch.use_deterministic_algorithms, False)
+            stack.callback(setattr, torch.backends.cudnn, "benchmark", torch.backends.cudnn.benchmark)
+            # An operator that has no deterministic form is named in a warning.
+            torch.use_deterministic_algorithms(True, warn_only=True)
+            torch.backends.cudnn.benchmark = False
+            os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+        yield
+
+
+def _avoid_magma(stack: contextlib.ExitStack) -> None:
+    """By default torch hands batched solves to MAGMA, which waits for the device. A user's choice stays."""
+    prefer = torch.backends.cuda.preferred_linalg_library
+    if prefer() == torch._C._LinalgBackend.Default:
+        # It warns that it is experimental, and fails in a build that lacks cuSOLVER.
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(RuntimeError):
+            prefer("cusolver")
+            stack.callback(prefer, "default")
 
 
 def _data_parallel() -> DDPStrategy:

@@ -61,6 +61,7 @@ class Hardware(Settings):
     """Passed to Lightning's Trainer. Mixed precision covers the networks and never the algebra.
 
     `recompute` runs each turn again in the backward pass, which saves most of a step's memory.
+    `deterministic` asks torch for algorithms that repeat bit for bit, which only a GPU needs.
     """
 
     accelerator: Annotated[str, Caseless] = "auto"
@@ -68,6 +69,7 @@ class Hardware(Settings):
     num_nodes: PositiveInt = 1
     precision: Annotated[Literal["32", "bf16-mixed"], Caseless] = "32"
     recompute: bool = False
+    deterministic: bool = False
 
     @model_validator(mode="before")
     @classmethod

@@ -21,7 +21,7 @@ from kalmannet_ofdm.io.checkpoint import UNNAMED, Checkpoint, load_weights
 from kalmannet_ofdm.io.files import PathLike, output_folder, write_text
 from kalmannet_ofdm.receivers.bands import innermost
 from kalmannet_ofdm.receivers.plain import in_mode
-from kalmannet_ofdm.training.cluster import placement
+from kalmannet_ofdm.training.cluster import placement, torch_switches
 from kalmannet_ofdm.training.config import CUSTOM_LOSS, Hardware, TrainConfig, load_config
 from kalmannet_ofdm.training.module import ReceiverModule
 from kalmannet_ofdm.training.optimisation import StepwiseModule
@@ -156,7 +156,8 @@ def fit(
             )
         except (MisconfigurationException, ValueError) as error:
             raise InputError(f"trainer: {error}") from None
-        _run(trainer, module, saver)
+        with torch_switches(hardware):
+            _run(trainer, module, saver)
     if trainer.is_global_zero and module.is_fine_tuning and saver.best_step == 0:
         warnings.warn("no step scored better than `init`, so best.ckpt holds its weights", stacklevel=1)
     return folder / BEST
