@@ -79,20 +79,23 @@ def in_cpp(name, form, folder):
         return f"{error(found, kn.load_receiver(name, scenario)(y, 0.01).llr.flatten()):.0e}"
 
 
-def publish_row(block, header, label, cells):
-    """Some rows take minutes, so each is measured apart, and the table's others stay."""
+def with_row(block, header, label, cells):
+    """The page's table with this row. Some take minutes, so each is measured apart, and the others stay."""
     page = (ROOT / "docs" / f"{PAGE}.md").read_text()
     lines = re.search(rf"<!-- {block} -->\n(.*?)<!-- end -->", page, re.S)[1].splitlines()[2:]
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
-    publish(PAGE, block, table(header, ({row[0]: row for row in rows} | {label: [label, *cells]}).values()))
+    return table(header, ({row[0]: row for row in rows} | {label: [label, *cells]}).values())
 
 
 def measure(name, form):
     with tempfile.TemporaryDirectory() as folder:
-        block, label = ("formats", form) if name == "auto" else ("compiled", f"`{name}`, {form}")
-        publish_row(block, HEADER, label, row(name, form, folder))
+        label, cells = f"`{name}`, {form}", row(name, form, folder)
+        if name == "auto":
+            publish(PAGE, "formats", with_row("formats", HEADER, form, cells))
+        else:
+            publish(PAGE, "compiled", with_row("compiled", HEADER, label, cells))
         if (name, form) in IN_CPP:
-            publish_row("cpp", ["", "LLR error"], f"`{name}`, {form}", [in_cpp(name, form, folder)])
+            publish(PAGE, "cpp", with_row("cpp", ["", "LLR error"], label, [in_cpp(name, form, folder)]))
 
 
 def formats():

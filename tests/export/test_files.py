@@ -6,6 +6,9 @@ import torch
 from references import assert_close
 
 import kalmannet_ofdm as kn
+from kalmannet_ofdm.phy.detection.observation import Observation
+from kalmannet_ofdm.receivers.base import Receiver, Reception
+from kalmannet_ofdm.receivers.continuous import ContinuousReceiver
 
 # Runs each file where the package cannot be imported.
 ALONE = """
@@ -14,8 +17,7 @@ sys.modules["kalmannet_ofdm"] = None
 calls = torch.load("calls.pt")
 for name in sys.argv[1:]:
     module = torch.export.load(name).module() if name.endswith("2") else torch.jit.load(name)
-    with torch.jit.optimized_execution(False):
-        torch.save([module(*call) for call in calls], name + ".out")
+    torch.save([module(*call) for call in calls], name + ".out")
 """
 
 
@@ -73,8 +75,7 @@ def test_every_variant_scripts(tmp_path, preset, changes, name):
     scenario = kn.Scenario.load(preset, changes)
     receiver, frames = kn.load_receiver(name, scenario), scenario.simulate(2, 15)
     module = torch.jit.load(kn.export_receiver(receiver, tmp_path / "receiver.pt"))
-    with torch.jit.optimized_execution(False):
-        assert_close(module(frames.y, 0.03)[0], receiver(frames.y, 0.03).llr, 1e-4)
+    assert_close(module(frames.y, 0.03)[0], receiver(frames.y, 0.03).llr, 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:an exported module")
@@ -104,6 +105,32 @@ def test_torchscript_freezes_as_loaded_and_survives_the_optimiser(tmp_path):
         module = torch.jit.freeze(torch.jit.load(kn.export_receiver(receiver, tmp_path / "rx.pt")))
         for _ in range(3):
             assert_close(module(y, 0.03)[0], receiver(y, 0.03).llr, 1e-4)
+
+
+@pytest.mark.parametrize("hold", [lambda receiver: receiver, ContinuousReceiver])
+def test_a_loaded_file_is_never_inlined_even_if_it_was_saved_again(tmp_path, hold):
+    receiver, y = kn.load_receiver("em:iterations=1", SHORT), SHORT.simulate(3, 15).y
+    path = kn.export_receiver(hold(receiver), tmp_path / "rx.pt")
+    with torch.jit.optimized_execution(True):
+        torch.jit.load(path).save(path)
+        module = torch.jit.load(path)
+        for frames in (y[:2], y[:2], y, y[:1]):
+            assert_close(module(frames, 0.03)[0], receiver(frames, 0.03).llr, 1e-4)
+        (plan,) = module.get_debug_state().execution_plans.values()
+    assert plan.graph.findNode("prim::CallMethod") is not None
+    assert not torch.jit.load(path, map_location="meta").training
+
+
+class Demanding(Receiver):
+    def receive(self, seen: Observation, every_stage: bool) -> list[Reception]:
+        assert seen.y.shape[0] > 1, "needs several frames"
+        return [Reception(seen.y.real, seen.y, seen.y.imag)]
+
+
+def test_a_file_loads_even_if_its_receiver_refuses_the_frame_of_the_warm_start(tmp_path):
+    receiver, y = Demanding(SHORT.grid, torch.float32), SHORT.simulate(2, 15).y
+    module = torch.jit.load(kn.export_receiver(receiver, tmp_path / "rx.pt"))
+    assert_close(module(y, 0.03)[0], receiver(y, 0.03).llr, 1e-6)
 
 
 def test_pt2_takes_pilots_and_does_without_the_noise(tmp_path):

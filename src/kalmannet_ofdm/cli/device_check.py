@@ -90,9 +90,7 @@ def _export(form: str, device: torch.device, batch_size: int | None) -> tuple[fl
         warnings.simplefilter("ignore")
         path = export_receiver(receiver, Path(folder) / f"receiver.{form}", form)
         module = torch.export.load(path).module() if form == "pt2" else torch.jit.load(path)
-    # TorchScript's profiling would spend seconds on the first two calls.
-    with torch.jit.optimized_execution(False):
-        return _against_double(module.to(device), receiver, scenario, device, batch_size)
+    return _against_double(module.to(device), receiver, scenario, device, batch_size)
 
 
 @torch.no_grad()

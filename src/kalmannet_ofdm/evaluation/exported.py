@@ -70,6 +70,8 @@ class Exported(nn.Module):
         if self.format == "torchscript":
             return torch.jit.load(file, map_location="cpu")
         with zipfile.ZipFile(file) as archive:
+            if any("/aotinductor/" in name for name in archive.namelist()):
+                raise InputError(f"{file}: is machine code, which is never loaded; export as onnx instead")
             # torch hands these two kinds of constant to a pickle loader, whatever it is told.
             if any(re.search("(custom|opaque)_obj", name, re.I) for name in archive.namelist()):
                 raise InputError(f"{file}: holds pickled Python objects, which are never loaded")

@@ -29,10 +29,3 @@ def example(
 def as_taken(module: Any, y: Tensor) -> Tensor:
     """The part of each frame that `module` takes in one call: for a stream, one block."""
     return y[:, :, : module.receiver.layout.num_slots] if isinstance(module, StreamingReceiver) else y
-
-
-def first_call(module: Any) -> tuple[Tensor, float | None]:
-    """`y` of one frame and `noise_var`, for a receiver or a module that holds one."""
-    receiver = module if isinstance(module, Receiver) else module.receiver
-    y, noise_var, _ = example(receiver, 1)
-    return as_taken(module, y), float(noise_var)

@@ -78,6 +78,7 @@ def export_blocks(blocks: BlockReceiver, path: PathLike, format: str | None = No
     a scalar `noise_var` and complex `pilots` [tx, symbol, tone] as tensors.
     """
     _check(blocks.receiver)
+    output_file(path)
     if (format := format_of(path, format)) == "torchscript":
         return _save_scripted(blocks, path)
     if format != "pt2":

@@ -111,7 +111,7 @@ def _read(x: Value, known: dict[Value, Tensor]) -> Tensor:
 
 def _from_outside(steps: Sequence[Value | Loop], results: Sequence[Value]) -> list[Value]:
     """The tensors that `steps` and `results` read, and that `steps` do not make."""
-    read, made = list(results), set()
+    read, made = list(results), set[Value]()
     for step in steps:
         if isinstance(step, Loop):
             read += [*(first for first, *_ in step.carried), *_shared(step)]
@@ -146,7 +146,7 @@ def _run_loop(loop: Loop, known: dict[Value, Tensor], frames: int) -> Sequence[T
     """The operator itself takes all that its body reads as arguments, and so needs no Dynamo."""
     shared, wholes = _shared(loop), [whole for _, whole in loop.collected]
     names = [loop.index, *(inside for _, inside, _, _ in loop.carried), *wholes, *shared]
-    symbols = [] if isinstance(frames, int) else [frames]
+    symbols: list[Any] = [] if isinstance(frames, int) else [frames]
 
     def body(*given: Any) -> tuple[Tensor, ...]:
         inside, index = dict(zip(names, given)), given[0]

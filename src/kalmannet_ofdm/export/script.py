@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from kalmannet_ofdm.export.examples import first_call
+from kalmannet_ofdm.export.examples import as_taken, example
 from kalmannet_ofdm.export.tracing import Traced
-from kalmannet_ofdm.export.warm_start import WarmStarting, script_warm
+from kalmannet_ofdm.export.warm_start import NOISE_VAR, WarmStarting, script_warm
 from kalmannet_ofdm.prediction.predictor import Forecast, Predictor, PredictorState
 from kalmannet_ofdm.receivers.base import Receiver, required_noise
 from kalmannet_ofdm.receivers.blocks import BlockReceiver
@@ -133,22 +133,26 @@ _HOLDERS: dict[type, type[_Scripted]] = {
 }
 
 
+def _frame(receiver: Any) -> Tensor:
+    return example(receiver, 1, noise=NOISE_VAR)[0]
+
+
 def scripted(module: nn.Module) -> Any:
     """A receiver of any kind or a predictor, in evaluation mode, so that it can be frozen. It is used up."""
     for kind, wrapper in _HOLDERS.items():
         if isinstance(module, kind):
-            return script_warm(wrapper(module), *first_call(module))
+            return script_warm(wrapper(module), as_taken(module, _frame(module.receiver)))
     if not isinstance(module, Receiver):
         predictor = _ScriptedStreamPredictor if isinstance(module, Predictor) else _ScriptedPredictor
         return torch.jit.script(predictor(module).eval())
-    call = first_call(module)
+    y = _frame(module)
     if not isinstance(module, ModuleReceiver):
         try:
-            return script_warm(_ScriptedReceiver(module), *call)
+            return script_warm(_ScriptedReceiver(module), y)
         except (RuntimeError, OSError, torch.jit.frontend.FrontendError):
             # Our own parts must script. OSError is a class whose source cannot be found.
             if all(
                 type(part).__module__.startswith(("kalmannet_ofdm.", "torch.")) for part in module.modules()
             ):
                 raise
-    return script_warm(_ScriptedReceiver(Traced(module)), *call)
+    return script_warm(_ScriptedReceiver(Traced(module)), y)

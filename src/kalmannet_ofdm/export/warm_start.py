@@ -1,8 +1,8 @@
-"""Keeps TorchScript's optimiser away from a file, whoever loads it.
+"""Shortens the first calls of a TorchScript file, whoever loads it.
 
 The optimiser inlines every call and then profiles the result, which takes `auto` over half a minute and
-gains little. But torch runs `__setstate__` with it off, and a function keeps the plan of its first call.
-So the file receives one frame while it is loaded.
+gains little. But a function that first runs with the optimiser off never has its calls inlined, and torch
+runs `__setstate__` with it off. So the file receives one frame while it is loaded.
 """
 
 from typing import Any
@@ -12,17 +12,19 @@ from torch import Tensor, nn
 
 from kalmannet_ofdm._base.tensors import to_pairs
 
+NOISE_VAR = 0.03
 # Freezing copies a module through these methods too, with the optimiser on and `_is_loaded` set already.
 # It renames the state's type only if that stands alone, so the frame travels within the receiver.
-_METHODS = """
+_METHODS = f"""
 def __getstate__(self):
     return self.receiver
 
-def __setstate__(self, receiver: {kind}) -> None:
+def __setstate__(self, receiver: Kind) -> None:
     self.receiver = receiver
     self.training = receiver.training
-    if self._is_loaded is None and not receiver._first_frame.is_meta:
-        self.forward(torch.view_as_complex(receiver._first_frame), {noise_var})
+    frame = receiver._first_frame
+    if self._is_loaded is None and frame.numel() > 0 and not frame.is_meta:
+        self.forward(torch.view_as_complex(frame), {NOISE_VAR})
     self._is_loaded = True
 """
 
@@ -38,15 +40,23 @@ class WarmStarting(nn.Module):
         self._is_loaded = True
 
 
-def script_warm(module: WarmStarting, y: Tensor, noise_var: float | None) -> Any:
-    """`module` as TorchScript that calls itself with these arguments whenever it is loaded."""
+def script_warm(module: WarmStarting, y: Tensor) -> Any:
+    """`module` as TorchScript that receives `y` whenever it is loaded. The noise of `y` is `NOISE_VAR`."""
     module.receiver.register_buffer("_first_frame", to_pairs(y).clone())
     script = torch.jit.script(module.eval())
 
     class Kind(nn.Module):
-        """Names a scripted module's type, which no Python class has."""
+        """Names a scripted module's type, which no Python class has. `define` looks for it here."""
 
         _jit_override_qualname = script.receiver._c._type().qualified_name()
 
-    script.define(_METHODS.format(kind=Kind.__name__, noise_var=noise_var))
+    # Like modules share their type, and so its methods.
+    if not script._c._has_method("__setstate__"):
+        script.define(_METHODS)
+    try:
+        with torch.jit.optimized_execution(False), torch.no_grad():
+            script(y, NOISE_VAR)
+    except (RuntimeError, torch.jit.Error):
+        # A user's receiver may refuse this frame, and its file must load all the same.
+        script.receiver._first_frame = to_pairs(y[:0])
     return script
