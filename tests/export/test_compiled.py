@@ -36,6 +36,6 @@ def test_a_kalman_receiver_compiles_with_its_loops_and_matches_on_any_batch(tmp_
 def test_a_missing_compiler_is_named_before_any_work(tmp_path):
     with (
         config.patch({"cpp.cxx": ("no-such-compiler",)}),
-        pytest.raises(kn.InputError, match=r"C\+\+ compiler"),
+        pytest.raises(kn.InputError, match="aoti needs a C"),
     ):
         kn.export_receiver(kn.load_receiver("ls", LINK), tmp_path / "rx.pt2", "aoti")
