@@ -1,6 +1,7 @@
 """The randomised grids that `auto` trains on, as variations of its training config."""
 
 import numpy as np
+import torch
 
 import kalmannet_ofdm as kn
 
@@ -142,4 +143,29 @@ def with_radios(index):
     return {**found, "hardware": {"transmitter": transmitter, "receiver": receiver}, "receivers": {}}
 
 
-LATER_STAGES = {3: (widened, range(200, 380)), 4: (with_radios, range(400, 580))}
+def with_filters(index):
+    """`with_radios`; some with a filter, a noisy transmitter, or foreign cells scattered among ours."""
+    rng, found = np.random.default_rng([2027, index]), with_radios(index)
+    if "hardware" not in found and rng.random() < 0.45:
+        found = variation(index, 0.0, False)
+    grid = kn.Grid(**found["grid"])
+    if rng.random() < 0.35:
+        found["impairments"]["passband_db"] = float(rng.choice([6, 15, 30]))
+    if rng.random() < 0.35:
+        found["impairments"]["evm_db"] = [-3.0 * grid.bits_per_symbol - 20, -3.0 * grid.bits_per_symbol - 4]
+    if grid.num_tx == 1 and grid.num_bits and grid.bits_per_cell is None and rng.random() < 0.3:
+        ours = torch.from_numpy(rng.random(grid.data_mask().shape) > rng.uniform(0.05, 0.3))
+        found["grid"] = kn.Grid.from_pilots(
+            grid.pilot_grid() * rng.choice([1, 2**0.5]),
+            prefix_s=grid.prefix_s,
+            num_rx=grid.num_rx,
+            bits_per_cell=grid.bits_per_symbol * (ours & grid.data_mask()),
+        ).plain()
+    return found
+
+
+LATER_STAGES = {
+    3: (widened, range(200, 380)),
+    4: (with_radios, range(400, 580)),
+    5: (with_filters, range(800, 1040)),
+}

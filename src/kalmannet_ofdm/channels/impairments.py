@@ -9,7 +9,7 @@ from torch import Tensor
 
 from kalmannet_ofdm._base.random import Random
 from kalmannet_ofdm._base.settings import Range, Settings
-from kalmannet_ofdm._base.tensors import phasor
+from kalmannet_ofdm._base.tensors import abs2, phasor
 from kalmannet_ofdm.phy.grid import Grid
 
 
@@ -24,6 +24,9 @@ class Impairments(Settings):
         like the first transmit antenna's, and arrives this far above the noise on average.
     burst_probability: the chance that one symbol of a frame has further noise, `burst_db` above the rest.
     antenna_probability: the chance that one antenna's noise is `antenna_db` above the others'.
+    passband_db: the receiver's filter tilts and bends the band by up to this, from its highest point to its
+        lowest. It colours the noise, and is part of the true channel.
+    evm_db: the transmitter adds Gaussian noise at this level over its signal; a value or a range.
     noise_error_db: `noise_var` is reported wrong by up to ± this value.
     """
 
@@ -37,12 +40,20 @@ class Impairments(Settings):
     burst_db: Range = (10.0, 40.0)
     antenna_probability: Annotated[float, Field(ge=0, le=1)] = 0.0
     antenna_db: Range = (5.0, 30.0)
+    passband_db: Annotated[float, Field(ge=0, le=100)] = 0.0
+    evm_db: Range | None = None
     noise_error_db: NonNegativeFloat = 0.0
 
     @model_serializer(mode="wrap")
     def _without_unused_keys(self, dump: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
         """Older releases refuse these keys, and can read all that is stored without them."""
-        unused = tuple(name for name in ("burst", "antenna") if not getattr(self, f"{name}_probability"))
+        switches = {
+            "burst": self.burst_probability,
+            "antenna": self.antenna_probability,
+            "passband": self.passband_db,
+            "evm": self.evm_db,
+        }
+        unused = tuple(name for name, is_on in switches.items() if not is_on)
         return {key: value for key, value in dump(self).items() if not key.startswith(unused)}
 
     def offsets(self, grid: Grid, num_frames: int, random: Random) -> Tensor:
@@ -74,3 +85,20 @@ class Impairments(Settings):
         bursts = one_of(grid.num_ofdm_symbols, self.burst_probability, self.burst_db)
         antennas = one_of(grid.num_rx, self.antenna_probability, self.antenna_db)
         return antennas[:, :, None, None] * bursts[:, None, :, None]
+
+    def passband(self, grid: Grid, num_frames: int, random: Random) -> Tensor:
+        """The filter's amplitude [frame, 1, 1, tone], of unit mean power: in dB, a parabola over the band."""
+        place = torch.linspace(-1, 1, grid.num_tones, device=random.device)
+        angle = random.angle(num_frames, 1)
+        shape = angle.cos() * place - 2 * angle.sin().abs() * place.square()
+        span = (shape.amax(dim=1, keepdim=True) - shape.amin(dim=1, keepdim=True)).clamp(min=1e-9)
+        power = 10 ** (shape / span * self.passband_db * random.uniform(num_frames, 1) / 10)
+        return (power / power.mean(dim=1, keepdim=True)).sqrt()[:, None, None]
+
+    def transmitter_noise(self, channel: Tensor, is_sent: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+        """What arrives of `evm_db` through `channel`, and its variance, both [frame, rx, symbol, tone]."""
+        assert self.evm_db is not None
+        frames, _, antennas = channel.shape[:3]
+        level_db = random.uniform(frames, 1, 1, 1, 1, low=self.evm_db[0], high=self.evm_db[1])
+        path = channel * is_sent * (10 ** (level_db / 10) / antennas).sqrt()
+        return (path * random.complex_normal(frames, 1, *channel.shape[2:])).sum(dim=2), abs2(path).sum(dim=2)

@@ -5,6 +5,7 @@ import math
 import torch
 from scipy.special import gammaincinv, polygamma
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
 from kalmannet_ofdm._base.tensors import abs2, total_power
 from kalmannet_ofdm.estimation.evidence import mean_power, misfit, symbol_doubt, trace
@@ -39,6 +40,29 @@ def noise_given_channel(
     return level.flatten()
 
 
+def noise_floor(seen: Observation, noise: Tensor) -> Tensor:
+    """`noise` [frame, block, tone] without its bursts and narrow jammers."""
+    least = (noise / seen.noise).amin(dim=1, keepdim=True).expand(-1, -1, seen.y.shape[4])
+    return seen.noise * torch.constant_pad_nd(least, [12, 12], 1e30).unfold(2, 25, 1).amin(dim=3)
+
+
+def _smooth_level(surprise: Tensor, weight: Tensor, present: Tensor) -> Tensor:
+    """`present` [frame, 1, tone] times the mean `surprise`: of the frame, or of each tone's neighbours.
+
+    A receiver's filters colour its noise, and so do wide interferers. The neighbours decide only where
+    that explains the frame far better than chance would, and by over a dB.
+    """
+    count, total = weight.sum(dim=1, keepdim=True), (weight * surprise).sum(dim=1, keepdim=True) * present
+    cells, least = count.sum(dim=2, keepdim=True), present.amin(dim=2, keepdim=True)
+    # Two cells' worth of belief in the present level, for cells that say nothing.
+    flat = (total.sum(dim=2, keepdim=True) + 2 * least) / (cells + 2)
+    near_total, near_count = [25 * avg_pool1d(x, [25], [1], [12]) for x in [total, count]]
+    log_ratio = ((near_total + 2 * present) / (near_count + 2) / flat).log()
+    nats = -(count * log_ratio).sum(dim=2, keepdim=True)
+    share = (nats / (8 + count.shape[2] / 12 + 0.02 * cells) - 1).clamp(0.0, 1.0)
+    return torch.minimum(flat * (share * log_ratio).exp(), 1e3 * present)
+
+
 def noise_from_cavity(
     seen: Observation,
     noise: Tensor,
@@ -51,14 +75,14 @@ def noise_from_cavity(
 ) -> Tensor:
     """The noise [frame, block, tone] that explains the misfit r of the leave-one-out `channel`.
 
-    It is `seen.noise` at a new level, plus what `excess` finds on some cells; `noise` is the last such.
+    It is `seen.noise` at a new, smooth level, plus what `excess` finds on some cells; `noise` is the last such.
     MacKay's update of the level (Bayesian interpolation, 1992, eq. 4.10) is σ² = Σ ρ²·E|r|²/Σ ρ, where
     ρ = σ²/(σ² + e·v°) is the noise's share of a cell's misfit. Data cells count as far as their
     points, at squared `distance`, stand out of the noise: the others only echo the assumed level.
     A `distance` of 0 says that they have not been detected.
     """
     samples, data = seen.y.shape[2] * seen.y.shape[3], seen.data[:, 0, 0] * float(distance > 0)
-    floor = seen.noise * (noise / seen.noise).amin(dim=[1, 2], keepdim=True)
+    floor = noise_floor(seen, noise)
     error = trace(symbols.energy) * variance / error_gain
     doubt = symbol_doubt(symbols, channel, 0 * variance) / error_gain
     # An antenna that is switched off has no noise either.
@@ -71,13 +95,9 @@ def noise_from_cavity(
     weight = (pilots + data * clarity / (clarity + 64)) * share * (floor / noise).square()
     surprise = unexplained / (floor + error)
     weight = ordinary(surprise, weight, samples) * seen.y.shape[2]
-    # Two cells' worth of belief in the present level, for frames whose cells say nothing.
-    factor = ((weight * surprise).sum(dim=[1, 2], keepdim=True) + 2) / (
-        weight.sum(dim=[1, 2], keepdim=True) + 2
-    )
-    level = floor * factor.clamp(max=1e3)
+    level = seen.noise * _smooth_level(surprise, weight, (floor / seen.noise)[:, :1])
 
-    expected = level + error * factor.clamp(1.0, 1e3)
+    expected = level + error * (level / floor).clamp(1.0, 1e3)
     if distance == 0:
         return level + (excess(unexplained / expected, pilots.to(noise.dtype), samples) - 1) * expected
     # Decisions cannot speak against the pilots, or a wrong lock would hold. A pilot keeps what it had.

@@ -111,7 +111,20 @@ class Simulator(torch.nn.Module):
             y = y + noise
         else:
             y, channel = self._through(self.hardware, sent, channels, noise, random)
-        return Frames(y, reported.contiguous(), channel, bits, message, true, taps)
+        frames = Frames(y, reported.contiguous(), channel, bits, message, true, taps)
+        return frames if self.impairments is None else self._coloured(self.impairments, frames, sent, random)
+
+    def _coloured(self, impairments: Impairments, frames: Frames, sent: Tensor, random: Random) -> Frames:
+        """`frames` with the transmitter's noise, and then through the receiver's filter."""
+        if impairments.evm_db is None and not impairments.passband_db:
+            return frames
+        y, channel, true = frames.y, frames.channel, frames.true_noise_var
+        true = true if true.dim() == 4 else true[:, None, None]
+        if impairments.evm_db is not None:
+            noise, variance = impairments.transmitter_noise(channel, sent.unsqueeze(1) != 0, random)
+            y, true = y + noise, true + variance
+        gain = impairments.passband(self.grid, len(y), random)
+        return frames._replace(y=y * gain, channel=channel * gain.unsqueeze(2), true_noise_var=true * gain**2)
 
     def _through(
         self, hardware: Hardware, sent: Tensor, channels: list[Tensor], noise: Tensor, random: Random

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from kalmannet_ofdm.estimation.evidence import Evidence, per_link
-from kalmannet_ofdm.estimation.noise import noise_from_cavity
+from kalmannet_ofdm.estimation.noise import noise_floor, noise_from_cavity
 from kalmannet_ofdm.estimation.outliers import power_excess
 from kalmannet_ofdm.estimation.protocol import Posterior
 from kalmannet_ofdm.networks.layers import network_input
@@ -39,7 +39,7 @@ class BlindLearner(nn.Module, Learner):
         index: int,
     ) -> Assumptions:
         noise = self._noise(seen, view, self.layout.known(seen.pilots), 0.0)
-        floor = seen.noise * (noise / seen.noise).amin(dim=[1, 2], keepdim=True)
+        floor = noise_floor(seen, noise)
         # What the data's power gave away stands until they have been detected.
         noise = torch.maximum(
             noise, floor + network_input(power_excess(seen), self.training) * seen.data[:, 0, 0]
