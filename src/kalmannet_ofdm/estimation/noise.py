@@ -75,7 +75,7 @@ def noise_from_cavity(
 ) -> Tensor:
     """The noise [frame, block, tone] that explains the misfit r of the leave-one-out `channel`.
 
-    It is `seen.noise` at a new, smooth level, plus what `excess` finds on some cells; `noise` is the last such.
+    It is `seen.noise` at a new level, plus what `excess` finds on some cells; `noise` is the last such.
     MacKay's update of the level (Bayesian interpolation, 1992, eq. 4.10) is σ² = Σ ρ²·E|r|²/Σ ρ, where
     ρ = σ²/(σ² + e·v°) is the noise's share of a cell's misfit. Data cells count as far as their
     points, at squared `distance`, stand out of the noise: the others only echo the assumed level.

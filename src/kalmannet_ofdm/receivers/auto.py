@@ -61,7 +61,7 @@ class AutoReceiver(UnrolledReceiver, only_parts=True):
             # With so many candidates for each cell, its corrections can run away, and gain nothing.
             "tone_network": not (grid.space_time_code.is_multiplexing and grid.bits_per_symbol >= 8),
             "radios": grid.num_bits > 0,
-            "detector": None if options.get("error_by_energy") else best_equaliser(grid),
+            "detector": None if options.get("error_by_energy") else best_equaliser(grid, patient=True),
             **options,
         }
         super().__init__(grid, prior, plan=plan, **options)

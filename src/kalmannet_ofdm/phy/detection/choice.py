@@ -16,19 +16,25 @@ from kalmannet_ofdm.phy.points import Labelling, alphabet_of
 MAX_JOINT_BITS = 8
 
 
-def best_equaliser(grid: Grid) -> SoftDetector:
-    """Exact detection wherever that is cheap, and expectation propagation beyond."""
+def best_equaliser(grid: Grid, *, patient: bool = False) -> SoftDetector:
+    """Exact detection wherever that is cheap, and expectation propagation beyond.
+
+    That settles slowly with large alphabets and no spare antenna, above all if the noise is overstated.
+    There a `patient` one takes more and shorter steps.
+    """
     code, bits, size = grid.space_time_code, grid.cell_bits()[grid.data_mask()], alphabet_of(grid)
     if grid.labels != "3gpp" and isinstance(size, int):
-        return Relabelled(best_equaliser(grid.replace(labels="3gpp")), grid)
+        return Relabelled(best_equaliser(grid.replace(labels="3gpp"), patient=patient), grid)
     if grid.tone_pairs:
-        return TonePairDetector(best_equaliser(grid.replace(tone_pairs=False)))
+        return TonePairDetector(best_equaliser(grid.replace(tone_pairs=False), patient=patient))
     if not code.is_multiplexing:
         return OrthogonalCombiner(code, size)
     if grid.num_tx == 2 and isinstance(size, int) and size in (4, 6):
         return PairSearch(size)
     if grid.bits_per_tone <= MAX_JOINT_BITS and len(bits) and (bits == bits[0]).all():
         return JointSearch(grid.num_tx, size, bits[0])
+    if patient and grid.num_rx <= grid.num_tx and grid.bits_per_symbol >= 6:
+        return PropagationDetector(grid.num_tx, size, rounds=grid.bits_per_symbol + 2, step=0.5)
     return PropagationDetector(grid.num_tx, size)
 
 
