@@ -204,10 +204,9 @@ def test_a_prior_fitted_to_received_frames_beats_the_wide_one(cli):
     assert fitted < true + 0.5 < wide - 0.5
 
 
-def test_fine_tuning_without_truth_is_warned_of(tmp_path):
+def test_a_file_without_truth_is_trained_on_without_it(tmp_path):
     np.savez(tmp_path / "own.npz", **{k: x for k, x in arrays_of().items() if k not in ("bits", "symbols")})
-    with pytest.warns(match="own decisions"):
-        assert load_config(tmp_path / "own.npz").labels == "decisions"
+    assert load_config(tmp_path / "own.npz").labels == "decisions"
 
 
 def test_known_symbols_teach_as_their_bits_would():

@@ -96,3 +96,17 @@ def test_splits_and_seeds_draw_different_frames_and_a_seed_repeats():
     ]
     assert len({complex(y.sum()) for y in draws}) == 6
     assert torch.equal(scenario.simulate(1, 10, 0).y, draws[0])
+
+
+@pytest.mark.parametrize("code", ["single", "alamouti", "multiplex2"])
+def test_a_filter_and_a_noisy_transmitter_leave_the_noise_that_is_stated(code):
+    grid = kn.Grid(num_tones=32, num_ofdm_symbols=12, prefix_s=4.7e-6, num_rx=2, space_time_code=code)
+    link = {"grid": grid, "channel": {"model": "jakes", "profile": "EVA"}}
+    plain = kn.Scenario(**link, impairments={}).simulate(40, 20)
+    frames = kn.Scenario(**link, impairments={"passband_db": 20, "evm_db": -10}).simulate(40, 20)
+    error = frames.y - (frames.channel * kn.phy.Transmitter(grid)(frames.bits).unsqueeze(1)).sum(dim=2)
+    assert (error.abs().square() / frames.true_noise_var).mean() == pytest.approx(1, abs=0.03)
+    power = (frames.channel / plain.channel).abs().square()[:, 0, 0, 0]
+    assert 50 < (power.amax(dim=1) / power.amin(dim=1)).max() <= 100
+    if code != "alamouti":
+        assert (error.abs().square() / power[:, None, None]).mean() == pytest.approx(0.11, rel=0.2)

@@ -185,3 +185,25 @@ def test_taps_that_the_band_cannot_resolve_are_reduced_at_no_cost():
     whole = kn.load_receiver("ep", scenario, basis="taps")
     assert reduced.estimator.prior.rank < 8 < 20 < whole.estimator.prior.rank
     assert_close(reduced(frames.y, frames.noise_var).channel, whole(frames.y, frames.noise_var).channel, 2e-2)
+
+
+@pytest.mark.parametrize("tilt_db", [0, 10, -20])
+def test_the_noise_follows_a_tilted_band_and_stays_flat_on_a_white_one(tilt_db):
+    scenario = kn.Scenario(grid={**LTE, "num_tones": 144, "pilots": {2: 36, 11: 36}}, channel=EVA)
+    frames, receiver = scenario.simulate(4, 22), kn.load_receiver("auto", scenario.grid)
+    power = 10 ** (torch.linspace(0, tilt_db, 144) / 10)
+    seen, scale = receiver.prepare(frames.y * power.sqrt(), None, None)
+    noise = receiver._turned(receiver.start(seen)).assumed.noise.amin(dim=1) * scale[:, 0, 0].square()
+    gap_db = 10 * (noise / (power * frames.noise_var[0])).log10()
+    assert gap_db.abs().mean() < 1.5
+    assert tilt_db or (gap_db.std(dim=1) < 1e-3).all()
+
+
+def test_a_receiver_s_filter_costs_little_beside_the_known_channel_and_noise():
+    grid = {**LTE, "num_tones": 144, "num_rx": 1, "pilots": {2: 36, 11: 36}}
+    scenario = kn.Scenario(grid=grid, channel=EVA, impairments={"passband_db": 20})
+    frames = scenario.simulate(8, 20)
+    ours = kn.load_receiver("auto", scenario.grid)(frames.y).llr
+    known = kn.load_receiver("perfect", scenario)(frames.y, frames.noise_var, truth=frames.truth).llr
+    entropy = [torch.nn.functional.softplus(llr * (1 - 2.0 * frames.bits)).mean() for llr in (ours, known)]
+    assert entropy[0] < 1.15 * entropy[1]

@@ -1,6 +1,5 @@
 """What a training config may say."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -146,7 +145,8 @@ class TrainConfig(RunConfig):
         frozen: submodules whose weights stay as they are, such as `networks.prior`.
         frames: files of recorded frames, used in place of simulated ones.
         layout: how those files depart from our conventions.
-        labels: what recorded frames teach from: their `bits` or symbols, or the receiver's own `decisions`.
+        labels: what recorded frames teach from: their `bits` or symbols; or, as `decisions`, pilots that are
+            hidden from the receiver, with its own earlier decisions.
         loss: `bce`, the bits' cross-entropy; `mse`, the channel's squared error; `auto`, which covers all
             that the receiver gives; or their weights, as in {bce: 1, mse: 0.02}.
         learn: parts of the signal to learn too, at a fixed Eb/N0: `pilots`, `pilot_power`, `points`.
@@ -199,12 +199,6 @@ def _fine_tuning(file: PathLike, changes: dict[str, Any]) -> TrainConfig:
     frames, scenario, *_ = open_frames(file, layout, stated.pop("base", None), stated)
     receiver, is_blind = changes.get("receiver", "auto"), frames.bits is None and frames.symbols is None
     is_blind = is_blind and scenario.grid.num_bits > 0 and changes.get("loss") != "mse"
-    if is_blind:
-        warnings.warn(
-            f"{file} has no bits or symbols, so the receiver learns from its own decisions, which can make "
-            "it worse; compare the result with benchmark on another recording",
-            stacklevel=2,
-        )
     defaults = {
         "receiver": receiver,
         "init": receiver if receiver != UNNAMED and entry(str(receiver).lower()).shipped else None,

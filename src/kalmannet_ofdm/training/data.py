@@ -1,9 +1,10 @@
 """Training batches, drawn on the model's device as a function of (seed, rank, step)."""
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from kalmannet_ofdm._base.random import Random
 from kalmannet_ofdm._base.tensors import from_pairs, to_pairs
 from kalmannet_ofdm.errors import InputError
+from kalmannet_ofdm.evaluation.metrics import ErrorRate, Nmse, channel_sums
 from kalmannet_ofdm.io.frames import read_frames
 from kalmannet_ofdm.io.layout import Layout
 from kalmannet_ofdm.phy.grid import Grid
@@ -23,17 +25,10 @@ from kalmannet_ofdm.receivers.plain import ModuleReceiver
 from kalmannet_ofdm.receivers.signal_checks import wrong_labels
 from kalmannet_ofdm.simulation.frames import Truth
 from kalmannet_ofdm.simulation.scenario import Scenario
+from kalmannet_ofdm.training import hidden_pilots
+from kalmannet_ofdm.training.batch import Batch
 
 _CERTAIN = 30.0
-
-
-class Batch(NamedTuple):
-    y: Tensor
-    noise_var: Tensor  # [frame]
-    pilots: Tensor | None
-    target_llr: Tensor  # what the receiver's LLRs should be, [frame, bit]
-    channel: Tensor | None  # the true channel, where it is known
-    bits: Tensor | None = None  # [frame, bit], likewise
 
 
 class SimulatedBatches(nn.Module):
@@ -63,9 +58,9 @@ class RecordedBatches(nn.Module):
 
     They need no channel truth, unless they hold pilots alone or the receiver is to learn `from_channel`.
 
-    With `use_decisions`, the labels are `receiver`'s soft decisions before training, and no bits
-    are needed. It then trains on the same frames with 2 to 8 dB more noise, so that it has
-    something to learn: to decide as it did on the cleaner signal.
+    With `use_decisions`, the labels are `receiver`'s soft decisions before training, and no bits are needed.
+    Each batch then hides an eighth of its pilots. Where it cannot, it gets 2 to 8 dB more noise, so that
+    there is something to learn: to decide as on the cleaner signal.
     """
 
     y: Tensor
@@ -83,7 +78,15 @@ class RecordedBatches(nn.Module):
         from_channel: bool = False,
     ):
         super().__init__()
-        self.add_noise, self.has_channel = use_decisions, from_channel or not receiver.grid.num_bits
+        self.has_channel, self.layout = from_channel or not receiver.grid.num_bits, receiver.layout
+        self.hides_pilots = use_decisions and not self.has_channel and hidden_pilots.can_hide_pilots(receiver)
+        self.adds_noise = use_decisions and not self.hides_pilots
+        if self.adds_noise and not self.has_channel:
+            warnings.warn(
+                "no pilots can be hidden from this receiver on this grid, so it learns from its own "
+                "decisions alone, which can make it worse; compare it with benchmark on another recording",
+                stacklevel=1,
+            )
         parts = [_prepared(file, layout, receiver, use_decisions, self.has_channel) for file in files]
         for name, pieces in zip(("y", "noise_var", "pilots", "target_llr", "channel"), zip(*parts)):
             self.register_buffer(name, torch.cat(pieces), persistent=False)
@@ -93,15 +96,39 @@ class RecordedBatches(nn.Module):
 
     def forward(self, size: int, random: Random) -> Batch:
         index = random.integers(len(self.y) - self.num_validation, size)
-        return self._batch(index + index // 9, random)
+        batch = self._batch(index + index // 9, random)
+        if not self.hides_pilots:
+            return batch
+        return hidden_pilots.without(batch, hidden_pilots.draw_folds(self.layout, size, random) == 0)
 
-    def validation(self, frames: int, size: int, random: Random) -> Iterator[Batch]:
+    def error(self, receiver: nn.Module, key: str, frames: int, random: Random) -> float:
+        """The `ber` or `nmse_db` against the labels of up to `frames` of those kept for validation."""
+        metric: Any = (ErrorRate() if key == "ber" else Nmse()).to(random.device)
+        for batch in self._held_out(frames, random):
+            found = receiver(batch.y, batch.noise_var, batch.pilots)
+            if key == "ber":
+                metric.update((found.llr > 0) != (batch.target_llr > 0))
+            else:
+                assert batch.channel is not None
+                metric.update(*channel_sums(*(x[..., self.layout.used] for x in (*found[1:], batch.channel))))
+        return float(metric.compute())
+
+    def hidden_errors(self, receiver: nn.Module, frames: int, random: Random) -> Tensor:
+        """`errors_by_tone` on those frames. Where they are few, every pilot is hidden in turn."""
+        count = min(math.ceil(256 / min(frames, self.num_validation)), hidden_pilots.FOLDS)
+        parts = []
+        for batch in self._held_out(frames, random):
+            folds = hidden_pilots.draw_folds(self.layout, len(batch.y), random)
+            parts.append(hidden_pilots.held_out_errors(receiver, batch, folds, count))
+        return torch.cat(parts, dim=1)
+
+    def _held_out(self, frames: int, random: Random) -> Iterator[Batch]:
         index = 9 + 10 * torch.arange(min(frames, self.num_validation), device=random.device)
-        return (self._batch(part, random) for part in index.split(size))
+        return (self._batch(part, random) for part in index.split(64))
 
     def _batch(self, index: Tensor, random: Random) -> Batch:
         y, noise_var = from_pairs(self.y[index]), self.noise_var[index]
-        if self.add_noise:
+        if self.adds_noise:
             extra = noise_var * (10 ** random.uniform(len(index), low=0.2, high=0.8) - 1)
             y = y + extra.sqrt()[:, None, None, None] * random.complex_normal(*y.shape)
             noise_var = noise_var + extra

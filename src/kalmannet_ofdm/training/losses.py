@@ -11,11 +11,13 @@ from kalmannet_ofdm._base.tensors import abs2, never_waiting
 from kalmannet_ofdm.errors import InputError
 from kalmannet_ofdm.receivers.base import Reception
 from kalmannet_ofdm.receivers.plain import ModuleReceiver, gives_channel
-from kalmannet_ofdm.training.data import Batch
+from kalmannet_ofdm.training.batch import Batch
+from kalmannet_ofdm.training.hidden_pilots import errors_by_tone, log_error
 
 EARLY_STAGE_WEIGHT = 0.05
 CHANNEL_WEIGHT = 0.1
 CALIBRATION_WEIGHT = 0.05
+DECISION_WEIGHT = 0.3
 
 # The weight of each named term, or a user's function of the final result and the batch.
 Loss = Mapping[Any, float] | Callable[[Reception, Batch], Tensor]
@@ -53,7 +55,11 @@ def _mse(receiver: Any, stages: list[Reception], batch: Batch) -> Tensor:
 def _auto(receiver: Any, stages: list[Reception], batch: Batch) -> Tensor:
     has_variance = not isinstance(receiver, ModuleReceiver) or "channel_var" in receiver.outputs
     batch = batch if gives_channel(receiver) else batch._replace(channel=None)
-    return receiver_loss(stages, batch, receiver.layout.used, calibrate=has_variance)
+    loss = receiver_loss(stages, batch, receiver.layout.used, calibrate=has_variance)
+    if batch.hidden is None:
+        return loss
+    # Pilots say nothing of the LLRs' scale, so the earlier decisions hold that in place.
+    return DECISION_WEIGHT * loss + log_error(errors_by_tone(stages[-1].channel, batch.hidden)).mean()
 
 
 _TERMS = {"auto": _auto, "bce": _bce, "mse": _mse}

@@ -13,7 +13,7 @@ from kalmannet_ofdm._base.random import Random
 from kalmannet_ofdm._base.recompute import recomputing
 from kalmannet_ofdm._base.tensors import never_waiting
 from kalmannet_ofdm.errors import InputError, unknown_name
-from kalmannet_ofdm.evaluation.metrics import ErrorRate, Nmse, channel_sums
+from kalmannet_ofdm.evaluation.metrics import decibels
 from kalmannet_ofdm.evaluation.monte_carlo import run_point
 from kalmannet_ofdm.io.checkpoint import KEY, UNNAMED, Checkpoint, load_weights, start_from
 from kalmannet_ofdm.io.files import digest
@@ -32,6 +32,7 @@ from kalmannet_ofdm.receivers.registry import entry
 from kalmannet_ofdm.simulation.scenario import Scenario
 from kalmannet_ofdm.training.config import CUSTOM_LOSS, TrainConfig
 from kalmannet_ofdm.training.data import RecordedBatches, SimulatedBatches
+from kalmannet_ofdm.training.hidden_pilots import change_at_worst
 from kalmannet_ofdm.training.losses import Loss, batch_loss
 from kalmannet_ofdm.training.optimisation import StepwiseModule
 from kalmannet_ofdm.training.saving import LAST
@@ -85,6 +86,7 @@ class ReceiverModule(StepwiseModule):
             uses = (config.labels == "decisions", "mse" in config.loss)
             with in_mode(first, training=not isinstance(first, ModuleReceiver)):
                 self.sources = nn.ModuleList([RecordedBatches(config.frames, config.layout, first, *uses)])
+            self.is_fine_tuning |= bool(self.sources[0].hides_pilots)
         else:
             self.sources = nn.ModuleList(SimulatedBatches(s, config.snr_db) for s in scenarios)
             self.validation_frames = scenarios[0].simulator("validation")
@@ -100,6 +102,7 @@ class ReceiverModule(StepwiseModule):
             )
         ]
         self._baseline_rows: dict[float, dict[str, Any]] = {}
+        self._start_errors: Tensor | None = None  # on the hidden pilots, before the first step
 
     def _built(self, scenario: Scenario, given: nn.Module | None) -> Receiver:
         config = self.config
@@ -227,23 +230,24 @@ class ReceiverModule(StepwiseModule):
         return {**figures, "val/score": score}
 
     def _score_recorded(self) -> dict[str, float]:
-        """Against the labels of the frames that training never draws."""
+        """On the frames that training never draws: against their labels, or else on hidden pilots."""
         source: Any = self.sources[0]
-        key, random = self.scored, Random(self.seed, split="validation", device=self.device)
-        metrics: Any = [(ErrorRate() if key == "ber" else Nmse()).to(self.device) for _ in range(2)]
-        for batch in source.validation(self.config.validation.frames, 64, random):
-            for metric, receiver in zip(metrics, (self.receivers[0], self.baseline)):
-                found = receiver(batch.y, batch.noise_var, batch.pilots)
-                if key == "ber":
-                    metric.update((found.llr > 0) != (batch.target_llr > 0))
-                else:
-                    used = self.scenario.grid.used_mask().to(self.device)
-                    metric.update(*channel_sums(*(x[..., used] for x in (*found[1:], batch.channel))))
-        ours, theirs = (float(metric.compute()) for metric in metrics)
-        return {f"val/{key}": ours, f"baseline/{key}": theirs, "val/score": _log_ratio(key, ours, theirs)}
+        receiver, frames = self.receivers[0], self.config.validation.frames
+        random = partial(Random, self.seed, split="validation", device=self.device)
+        if not source.hides_pilots:
+            key = self.scored
+            ours, theirs = (source.error(x, key, frames, random()) for x in (receiver, self.baseline))
+            return {f"val/{key}": ours, f"baseline/{key}": theirs, "val/score": _log_ratio(key, ours, theirs)}
+        errors, others = (source.hidden_errors(x, frames, random()).cpu() for x in (receiver, self.baseline))
+        if self._start_errors is None:
+            self._start_errors = errors
+        ours, theirs = (decibels(float(x[0].sum() / x[1].sum())) for x in (errors, others))
+        score = change_at_worst(errors, self._start_errors)
+        return {"val/hidden_db": ours, "baseline/hidden_db": theirs, "val/score": score}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
+        self._start_errors = checkpoint.get("start_errors")
         # The receiver's own weights keep their names from release to release; the rest is rebuilt.
         load_weights(innermost(self.receivers[0]), checkpoint[KEY]["weights"], LAST)
         stored, state = checkpoint["state_dict"], self.state_dict()
@@ -274,4 +278,4 @@ class ReceiverModule(StepwiseModule):
         else:
             # Without the scenario's own options, which another scenario would replace.
             saved = saved._replace(options=self.options, training=training)
-        checkpoint.update(saved.stored())
+        checkpoint.update(saved.stored(), start_errors=self._start_errors)
