@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from kalmannet_ofdm._base.tensors import abs2, contract
+from kalmannet_ofdm._base.tensors import abs2
+from kalmannet_ofdm.estimation.antennas import noisier_antennas, pilot_errors
 from kalmannet_ofdm.estimation.evidence import leave_one_out, per_link, pilot_evidence
 from kalmannet_ofdm.estimation.noise import channel_power, noise_of_empty_tones
-from kalmannet_ofdm.estimation.outliers import ordinary, power_excess, received_power
+from kalmannet_ofdm.estimation.outliers import power_excess, received_power
 from kalmannet_ofdm.phy.detection.observation import (
     Observation,
     above_rounding,
@@ -65,12 +66,7 @@ class FrameLevels(nn.Module):
         ), scale * gain
 
     def _antenna_scales(self, seen: Observation) -> Tensor:
-        """Amplitudes [frame, rx, 1, 1] that bring each antenna's noise down to that of the quietest.
-
-        The noise is read from the pilots' leave-one-out errors. Those also hold the error of interpolation
-        and the radio's distortion, which grow with an antenna's signal, so only what these cannot explain
-        sets an antenna apart.
-        """
+        """`noisier_antennas`, by the scout's leave-one-out estimate at equal power on all antennas."""
         if self.scout is None:
             return torch.ones_like(seen.y.real[:, 0, :, :1, :1])
         else:
@@ -86,39 +82,8 @@ class FrameLevels(nn.Module):
             evidence = pilot_evidence(even, known, self.scout.residual(), self.scout.basis.streams > 1)
             posterior = self.scout(None, evidence, True, False, False)
             channel, variance = leave_one_out(posterior.channel, posterior.cov, evidence)
-            signal = contract(seen.pilots.unsqueeze(2), channel.unsqueeze(3), 4)
-            error, sent = even.y - signal, received_power(seen)[1] * self.layout.pilot_cells()
-            expected = even.noise + sent * variance.mean(dim=2)
-            weights = (sent > 0) / expected
-            kept = ordinary(abs2(error).mean(dim=[2, 3]) * weights, (sent > 0).to(weights.dtype), 1)
-            weights = weights * kept
-            count = weights.sum(dim=[1, 2]).square() / (weights.square().sum(dim=[1, 2]) + 1e-30)
-            weights = per_link(weights / (weights.sum(dim=[1, 2], keepdim=True) + 1e-30))
-            misfit = (abs2(error) * weights).sum(dim=[1, 3, 4])
-            # Distortion is the same on all antennas, and noise is not.
-            along, strength = error * signal.conj(), abs2(signal)
-            pairs = strength.sum(dim=2, keepdim=True).square() - strength.square().sum(dim=2, keepdim=True)
-            shared = abs2(along.sum(dim=2, keepdim=True)) - abs2(along).sum(dim=2, keepdim=True)
-            distortion = (shared * weights).sum(dim=[1, 3, 4]) / (
-                (pairs * weights).sum(dim=[1, 3, 4]) + 1e-30
-            )
-            distortion = distortion.clamp(min=0.0) * (strength * weights).sum(dim=[1, 3, 4])
-            interpolation = (per_link(expected - even.noise) * weights).sum(dim=[1, 3, 4]) * seen.y.shape[3]
-
-            noise = torch.where(is_live, misfit * powers, float("inf"))
-            least = noise.amin(dim=1, keepdim=True) + 1e-30
-            surely = (misfit - interpolation - 2 * distortion) * powers
-            # Fading seldom sets antennas 18 dB apart.
-            is_louder = (
-                powers > 60 * torch.where(is_live, powers, float("inf")).median(dim=1, keepdim=True)[0]
-            )
-            margin = (0.2 + 4.5 * (count.unsqueeze(1) + 1e-6).rsqrt()).exp()
-            is_apart = is_live & ((surely > margin * least) | is_louder)
-            usual = (torch.where(is_apart | ~is_live, 0.0, noise)).sum(dim=1, keepdim=True)
-            usual = usual / (is_live & ~is_apart).sum(dim=1, keepdim=True).clamp(min=1)
-            return (
-                torch.where(is_apart, noise / (usual + 1e-30), 1.0).clamp(1.0, 1e12).sqrt()[:, :, None, None]
-            )
+            errors = pilot_errors(even, channel, variance, self.layout.pilot_cells())
+            return noisier_antennas(errors, powers, is_live)[:, :, None, None]
 
 
 def _undisturbed(seen: Observation) -> Tensor:
