@@ -68,8 +68,11 @@ def rebuild(name, folder):
             changes = {"init": str(best), "variations": list(map(draw, indices))}
             last = kn.train(f"auto-stage{stage}", f"{run}-stage{stage}", changes).with_name("last.ckpt")
             # A stage's options are its own, so only the weights go on.
-            best = last.with_name("weights.pt")
-            Checkpoint.load(last)._replace(options={}).save(best)
+            before, after, best = Checkpoint.load(best), Checkpoint.load(last), last.with_name("weights.pt")
+            after._replace(options={}).save(best)
+        # On validation links, the mean of the last two stages keeps what each is better at.
+        mean = {name: (weight + before.weights[name]) / 2 for name, weight in after.weights.items()}
+        after._replace(options={}, weights=mean).save(best)
         centre_variance(best)
     if name in ("unrolled-winner", "interpolatenet"):
         best = kn.train(f"{CONFIGS[name]}-stage2", f"{run}-stage2", {"init": str(best)})
