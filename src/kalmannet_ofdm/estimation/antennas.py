@@ -60,4 +60,5 @@ def noisier_antennas(errors: PilotErrors, powers: Tensor, is_live: Tensor) -> Te
     is_usual = is_live & ~is_apart
     usual = torch.where(is_usual, noise, 0.0).sum(dim=1, keepdim=True)
     usual = usual / is_usual.sum(dim=1, keepdim=True).clamp(min=1)
-    return torch.where(is_apart, noise / (usual + 1e-30), 1.0).clamp(1.0, 1e12).sqrt()
+    ratio = (noise / (usual + 1e-30)).clamp(1.0, 1e12)
+    return torch.where(is_apart, ratio.sqrt(), 1.0)
