@@ -118,7 +118,7 @@ def export(
     click.echo(
         f"As {form} it takes {file.stat().st_size / 1e6:.1f} MB, loads in {trial.load:.2f} s, "
         f"and differs from the receiver by {trial.error:.0e}.\nOne frame takes "
-        f"{1e3 * trial.first_call:.0f} ms in the first call, and {1e3 * trial.later_call:.1f} ms later."
+        f"{1e3 * trial.first_call:.1f} ms in the first call, and {1e3 * trial.later_call:.1f} ms later."
     )
     trial.require_agreement()
 
