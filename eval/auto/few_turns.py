@@ -1,37 +1,15 @@
-"""`auto` from the pilots alone and after few iterations, for docs/results/auto.md."""
+"""`auto` after few iterations, for docs/results/auto.md."""
 
 import math
 
 import numpy as np
 import torch
 
-import kalmannet_ofdm as kn
 from eval.auto.links import WITH_AND_WITHOUT
 from eval.common import cached, db, publish, run_sections, table
 from eval.nr.uplink_runs import Row
 
-FRAMES, SLOTS, EBN0_DB = 500, 12, 1.6
-
-
-@torch.no_grad()
-def pilots_only():
-    scenario, rows = kn.Scenario.load("pilots-only"), {}
-    receivers = {
-        "`ls`": kn.load_receiver("ls", scenario),
-        "Wiener filter with the true statistics": kn.load_receiver("lmmse", scenario),
-        **{label: kn.load_receiver(name, scenario.grid) for label, name in WITH_AND_WITHOUT.items()},
-    }
-    for snr_db in (0, 10, 20, 30):
-        frames = scenario.simulate(FRAMES, snr_db)
-        for label, receiver in receivers.items():
-            _, channel, variance = receiver(frames.y, frames.noise_var)
-            error = (channel - frames.channel).abs().square().mean()
-            nmse, claimed = (
-                float(10 * (x / frames.channel.abs().square().mean()).log10())
-                for x in (error, variance.mean())
-            )
-            rows.setdefault(label, [label]).append(f"{db(nmse)} ({db(claimed)})")
-    publish("results/auto", "pilots-only", table(["", "0 dB", "10 dB", "20 dB", "30 dB"], rows.values()))
+SLOTS, EBN0_DB = 12, 1.6
 
 
 @torch.no_grad()
@@ -66,4 +44,4 @@ def uplink():
 
 
 if __name__ == "__main__":
-    run_sections(pilots_only, uplink)
+    run_sections(uplink)

@@ -26,6 +26,8 @@ def estimation():
             for row in rows
         ]
         body.append([f"`{summary['receiver']}`", *figures, summary["parameters"], f"{summary['mflop']:.1f}"])
+        if summary["receiver"] == "auto":
+            body.append(["its `channel_var`", *(db(row["nmse_predicted_db"]) for row in rows), "", ""])
     publish(
         PAGE, "estimation", table(["receiver", *(f"{snr:g} dB" for snr in snrs), "weights", "Mflop"], body)
     )

@@ -167,3 +167,11 @@ def test_export_never_replaces_its_checkpoint(cli, capsys, tmp_path):
 @pytest.mark.parametrize("way", [["--continuous"], ["--lag", 0], ["--lag", 1]])
 def test_an_export_with_a_state_is_tried_too(cli, way):
     assert "differs from" in cli("export", "kalman", "--scenario", "siso", *way, "--out", "rx.pt")
+
+
+def test_a_decoder_that_fails_on_the_made_up_frames_passes_its_trial(cli):
+    pytest.importorskip("sionna")
+    link = ["--scenario", "nr-uplink", "--set", "grid.pusch.resource_blocks=4"]
+    assert "differs from the receiver by 0e+00" in cli(
+        "export", "ep:turbo=true", *link, "--blocks", "--out", "r.pt"
+    )

@@ -14,6 +14,7 @@ from kalmannet_ofdm._base.tensors import from_pairs, to_pairs
 from kalmannet_ofdm.errors import InputError, needs_extra
 from kalmannet_ofdm.export.examples import as_taken, example
 from kalmannet_ofdm.export.real_pairs import INPUTS
+from kalmannet_ofdm.native.library import switched_off
 from kalmannet_ofdm.receivers.base import Receiver
 from kalmannet_ofdm.receivers.plain import in_mode
 
@@ -90,8 +91,9 @@ def try_export(
             given = _for_holder(module, given)
         start, found = time.perf_counter(), exported(*given.values())
         seconds.append(time.perf_counter() - start)
-        # The frames are made up, so what the receiver thinks of them says nothing.
-        with in_mode(module, training=False), warnings.catch_warnings(action="ignore"):
+        # The frames are made up, so what the receiver thinks of them says nothing. And a decoder that
+        # fails on them would magnify the rounding of the kernels, which no export holds.
+        with in_mode(module, training=False), warnings.catch_warnings(action="ignore"), switched_off():
             wanted = module(**given)
         # A state comes after the results, in a form of its own.
         each = map(_error, found, wanted if isinstance(wanted[0], Tensor) else wanted[0])

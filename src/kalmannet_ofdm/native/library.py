@@ -1,10 +1,11 @@
 """Finds the compiled kernels, says when they may stand in for torch, and calls them."""
 
+import contextlib
 import ctypes
 import functools
 import os
 from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -43,6 +44,17 @@ _is_built = _library is not None
 def available() -> bool:
     """Whether the kernels are built, and `KALMANNET_OFDM_NATIVE=0` has not turned them off."""
     return _is_built and os.environ.get(SWITCH, "1").lower() not in ("0", "false", "no", "off")
+
+
+@contextlib.contextmanager
+def switched_off() -> Iterator[None]:
+    """Torch does everything meanwhile, in every thread."""
+    global _is_built
+    was_built, _is_built = _is_built, False
+    try:
+        yield
+    finally:
+        _is_built = was_built
 
 
 def status() -> str:
