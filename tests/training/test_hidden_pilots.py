@@ -69,7 +69,8 @@ def test_training_that_does_harm_returns_the_start_even_after_a_restart(tmp_path
     assert torch.equal(*stored)
 
 
-def test_a_grid_that_can_spare_no_pilots_is_warned_of(tmp_path):
-    link = kn.Scenario(grid={**GRID, "pilots": {0: 6}}, channel=EPA)
+@pytest.mark.parametrize(("pilots", "receiver"), [({0: 6}, "unrolled"), (GRID["pilots"], "cnn")])
+def test_a_grid_or_a_receiver_that_can_spare_no_pilots_is_warned_of(tmp_path, pilots, receiver):
+    link = kn.Scenario(grid={**GRID, "pilots": pilots}, channel=EPA)
     with pytest.warns(match="own decisions alone"):
-        kn.train(config_for(tmp_path, link, steps=1), tmp_path / "run")
+        kn.train(config_for(tmp_path, link, steps=1, receiver=receiver, options={}), tmp_path / "run")

@@ -14,8 +14,9 @@ from torch import Tensor
 from kalmannet_ofdm._base.random import Random
 from kalmannet_ofdm._base.tensors import abs2
 from kalmannet_ofdm.phy.layout import Layout
+from kalmannet_ofdm.receivers.bands import innermost
 from kalmannet_ofdm.receivers.base import Receiver
-from kalmannet_ofdm.receivers.plain import gives_channel
+from kalmannet_ofdm.receivers.loop import KalmanReceiver
 from kalmannet_ofdm.training.batch import Batch, Hidden
 
 FOLDS = 8
@@ -23,10 +24,13 @@ _STRETCH = 24
 
 
 def can_hide_pilots(receiver: Receiver) -> bool:
-    """A differential code needs every reference symbol."""
+    """The loop weighs each cell's evidence, and so does without any; others count on every pilot's place.
+
+    A differential code needs all its reference symbols.
+    """
     grid = receiver.grid
     has_both = grid.num_bits > 0 and int(grid.pilot_mask().sum()) >= FOLDS
-    return has_both and gives_channel(receiver) and not grid.differential
+    return has_both and isinstance(innermost(receiver), KalmanReceiver) and not grid.differential
 
 
 def draw_folds(layout: Layout, frames: int, random: Random) -> Tensor:

@@ -32,7 +32,7 @@ from kalmannet_ofdm.receivers.registry import entry
 from kalmannet_ofdm.simulation.scenario import Scenario
 from kalmannet_ofdm.training.config import CUSTOM_LOSS, TrainConfig
 from kalmannet_ofdm.training.data import RecordedBatches, SimulatedBatches
-from kalmannet_ofdm.training.hidden_pilots import change_at_worst
+from kalmannet_ofdm.training.hidden_pilots import can_hide_pilots, change_at_worst
 from kalmannet_ofdm.training.losses import Loss, batch_loss
 from kalmannet_ofdm.training.optimisation import StepwiseModule
 from kalmannet_ofdm.training.saving import LAST
@@ -238,12 +238,14 @@ class ReceiverModule(StepwiseModule):
             key = self.scored
             ours, theirs = (source.error(x, key, frames, random()) for x in (receiver, self.baseline))
             return {f"val/{key}": ours, f"baseline/{key}": theirs, "val/score": _log_ratio(key, ours, theirs)}
-        errors, others = (source.hidden_errors(x, frames, random()).cpu() for x in (receiver, self.baseline))
+        scored = {"val": receiver} | ({"baseline": self.baseline} if can_hide_pilots(self.baseline) else {})
+        errors = {name: source.hidden_errors(x, frames, random()).cpu() for name, x in scored.items()}
         if self._start_errors is None:
-            self._start_errors = errors
-        ours, theirs = (decibels(float(x[0].sum() / x[1].sum())) for x in (errors, others))
-        score = change_at_worst(errors, self._start_errors)
-        return {"val/hidden_db": ours, "baseline/hidden_db": theirs, "val/score": score}
+            self._start_errors = errors["val"]
+        figures = {
+            f"{name}/hidden_db": decibels(float(x[0].sum() / x[1].sum())) for name, x in errors.items()
+        }
+        return {**figures, "val/score": change_at_worst(errors["val"], self._start_errors)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
