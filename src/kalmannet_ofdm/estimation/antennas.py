@@ -20,7 +20,7 @@ class PilotErrors(NamedTuple):
 
     total: Tensor
     noise_at_least: Tensor
-    count: Tensor  # how many cells they are worth, [frame, 1]
+    cells: Tensor  # how many they are worth, [frame, 1]
 
 
 def pilot_errors(seen: Observation, channel: Tensor, variance: Tensor, pilot_cells: Tensor) -> PilotErrors:
@@ -55,7 +55,7 @@ def noisier_antennas(errors: PilotErrors, powers: Tensor, is_live: Tensor) -> Te
     least = noise.amin(dim=1, keepdim=True) + 1e-30
     # Fading seldom sets antennas 18 dB apart.
     is_louder = powers > 60 * torch.where(is_live, powers, float("inf")).median(dim=1, keepdim=True)[0]
-    margin = (0.2 + 4.5 * (errors.count + 1e-6).rsqrt()).exp()
+    margin = (0.2 + 4.5 * (errors.cells + 1e-6).rsqrt()).exp()
     is_apart = is_live & ((errors.noise_at_least * powers > margin * least) | is_louder)
     is_usual = is_live & ~is_apart
     usual = torch.where(is_usual, noise, 0.0).sum(dim=1, keepdim=True)
