@@ -9,7 +9,7 @@ import scipy.stats
 import torch
 
 import kalmannet_ofdm as kn
-from eval.common import cached, data_folder, db, publish, run_sections, table
+from eval.common import cached, data_folder, publish, run_sections, table
 from kalmannet_ofdm.evaluation.frame_files import open_frames
 from kalmannet_ofdm.evaluation.recorded import errors_against_truth, receive_recorded
 from kalmannet_ofdm.evaluation.recorded import symbol_errors as symbol_errors_by_frame
@@ -61,7 +61,7 @@ def change_in_percent(wrong, before):
     """With its 95 % interval over eight stretches, since neighbouring frames share a channel."""
     changes = np.array([part.sum() for part in np.array_split(np.subtract(wrong, before), 8)])
     margin = scipy.stats.t.ppf(0.975, 7) * changes.std(ddof=1) * 8**0.5
-    return f"{db(100 * changes.sum() / sum(before))} ± {100 * margin / sum(before):.1f} %"
+    return f"{100 * changes.sum() / sum(before):+.1f} ± {100 * margin / sum(before):.1f} %".replace("-", "−")
 
 
 def fine_tuning():

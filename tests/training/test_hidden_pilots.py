@@ -32,12 +32,14 @@ def test_each_pilot_is_hidden_once_and_the_true_channel_leaves_the_noise(code):
 
 @pytest.mark.parametrize("frames", [1, 2, 6, 40])
 def test_chance_is_seldom_taken_for_a_gain(frames):
-    def errors(level):
-        return torch.stack([level * torch.empty(frames, 48).exponential_(), torch.ones(frames, 48)])
+    def errors(level, on_data=1.0):
+        pilots, count = level * torch.empty(frames, 48).exponential_(), torch.ones(frames, 48)
+        return torch.stack([torch.stack([x, count]) for x in (pilots, on_data * count)])
 
     torch.manual_seed(frames)
     assert np.mean([hidden_pilots.change_at_worst(errors(1), errors(1)) < 0 for _ in range(300)]) < 0.05
     assert (hidden_pilots.change_at_worst(errors(0.01), errors(1)) < 0) == (frames > 1)
+    assert hidden_pilots.change_at_worst(errors(0.01, on_data=1.02), errors(1)) > 0
 
 
 def config_for(tmp_path, scenario, **keys):

@@ -114,13 +114,13 @@ class RecordedBatches(nn.Module):
         return float(metric.compute())
 
     def hidden_errors(self, receiver: nn.Module, frames: int, random: Random) -> Tensor:
-        """`errors_by_tone` on those frames. Where they are few, every pilot is hidden in turn."""
+        """`held_out_errors` on those frames. Where they are few, every pilot is hidden in turn."""
         count = min(math.ceil(256 / min(frames, self.num_validation)), hidden_pilots.FOLDS)
         parts = []
         for batch in self._held_out(frames, random):
             folds = hidden_pilots.draw_folds(self.layout, len(batch.y), random)
             parts.append(hidden_pilots.held_out_errors(receiver, batch, folds, count))
-        return torch.cat(parts, dim=1)
+        return torch.cat(parts, dim=2)
 
     def _held_out(self, frames: int, random: Random) -> Iterator[Batch]:
         index = 9 + 10 * torch.arange(min(frames, self.num_validation), device=random.device)

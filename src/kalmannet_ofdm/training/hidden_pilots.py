@@ -13,6 +13,7 @@ from torch import Tensor
 
 from kalmannet_ofdm._base.random import Random
 from kalmannet_ofdm._base.tensors import abs2
+from kalmannet_ofdm.evaluation.recorded import decided_symbols
 from kalmannet_ofdm.phy.layout import Layout
 from kalmannet_ofdm.receivers.bands import innermost
 from kalmannet_ofdm.receivers.base import Receiver
@@ -67,22 +68,30 @@ def log_error(errors: Tensor) -> Tensor:
 
 
 def held_out_errors(receiver: Any, batch: Batch, folds: Tensor, count: int) -> Tensor:
-    """`errors_by_tone` over the first `count` of the `folds`, each hidden in a run of its own."""
+    """`errors_by_tone` on the CPU, [2, 2, frame, tone]: of hidden pilots, and of the decided data.
+
+    Each of the first `count` of the `folds` is hidden in a run of its own.
+    """
     errors = []
     for fold in range(count):
         shown = without(batch, folds == fold)
         assert shown.hidden is not None
         errors.append(errors_by_tone(receiver(shown.y, shown.noise_var, shown.pilots).channel, shown.hidden))
-    return torch.stack(errors).sum(dim=0)
+    found = receiver(batch.y, batch.noise_var, batch.pilots)
+    decided = decided_symbols(found.llr.cpu(), receiver.grid).to(batch.y)
+    data = Hidden(batch.y * (decided != 0).any(dim=1, keepdim=True), decided)
+    return torch.stack([torch.stack(errors).sum(dim=0), errors_by_tone(found.channel, data)]).cpu()
 
 
 def change_at_worst(errors: Tensor, start: Tensor) -> float:
-    """The log ratio of `errors` to those at the `start`, at the upper end of its 95 % interval over frames.
+    """The log ratio of `held_out_errors` to those at the `start`; negative only for a gain that is sure.
 
-    So it is negative only for a gain that chance does not explain. Nor may the plain sum have risen.
+    The pilots' must be so at the upper end of its 95 % interval over frames, and in the plain sum too. Real
+    pilots may be distorted otherwise than the data, so the data have a veto, though they prove no gain.
     """
-    change = (log_error(errors) - log_error(start)).double()
-    if len(change) == 1:
-        return abs(float(change))
-    margin = float(student.ppf(0.975, len(change) - 1)) * float(change.std()) / math.sqrt(len(change))
-    return max(float(change.mean()) + margin, float((errors[0].sum() / start[0].sum()).log()))
+    pilots, data = ((log_error(now) - log_error(before)).double() for now, before in zip(errors, start))
+    if len(pilots) == 1:
+        return abs(float(pilots))
+    margin = float(student.ppf(0.975, len(pilots) - 1)) * float(pilots.std()) / math.sqrt(len(pilots))
+    change = max(float(pilots.mean()) + margin, float((errors[0, 0].sum() / start[0, 0].sum()).log()))
+    return max(change, float(data.mean())) if data.mean() > 0 else change

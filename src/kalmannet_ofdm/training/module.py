@@ -239,11 +239,11 @@ class ReceiverModule(StepwiseModule):
             ours, theirs = (source.error(x, key, frames, random()) for x in (receiver, self.baseline))
             return {f"val/{key}": ours, f"baseline/{key}": theirs, "val/score": _log_ratio(key, ours, theirs)}
         scored = {"val": receiver} | ({"baseline": self.baseline} if can_hide_pilots(self.baseline) else {})
-        errors = {name: source.hidden_errors(x, frames, random()).cpu() for name, x in scored.items()}
+        errors = {name: source.hidden_errors(x, frames, random()) for name, x in scored.items()}
         if self._start_errors is None:
             self._start_errors = errors["val"]
         figures = {
-            f"{name}/hidden_db": decibels(float(x[0].sum() / x[1].sum())) for name, x in errors.items()
+            f"{name}/hidden_db": decibels(float(x[0, 0].sum() / x[0, 1].sum())) for name, x in errors.items()
         }
         return {**figures, "val/score": change_at_worst(errors["val"], self._start_errors)}
 
