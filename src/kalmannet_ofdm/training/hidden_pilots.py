@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 import torch
-from scipy.stats import t as student
+from scipy.special import stdtrit
 from torch import Tensor
 
 from kalmannet_ofdm._base.random import Random
@@ -92,6 +92,6 @@ def change_at_worst(errors: Tensor, start: Tensor) -> float:
     pilots, data = ((log_error(now) - log_error(before)).double() for now, before in zip(errors, start))
     if len(pilots) == 1:
         return abs(float(pilots))
-    margin = float(student.ppf(0.975, len(pilots) - 1)) * float(pilots.std()) / math.sqrt(len(pilots))
+    margin = float(stdtrit(len(pilots) - 1, 0.975)) * float(pilots.std()) / math.sqrt(len(pilots))
     change = max(float(pilots.mean()) + margin, float((errors[0, 0].sum() / start[0, 0].sum()).log()))
     return max(change, float(data.mean())) if data.mean() > 0 else change
